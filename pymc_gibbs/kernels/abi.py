@@ -1,0 +1,194 @@
+"""The calling convention that all kernels share, and their cache on disk.
+
+A kernel is a C function whose arguments are all machine words: integers, or addresses of arrays.
+It allocates nothing, raises nothing, writes its results in place and returns a `Status`.
+A *tape* is an int64 array of instructions ``[address, argument count, *arguments]`` that ends in 0.
+"""
+
+import ctypes
+import functools
+import hashlib
+import inspect
+import logging
+import re
+import sys
+import threading
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, TypeVar
+
+import numba
+import numpy as np
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic, register_jitable
+
+In = Annotated[Any, "float64 values, read"]
+Out = Annotated[Any, "float64 values, written and perhaps read"]
+Index = Annotated[Any, "int32 positions, fixed and checked when the plan is built"]
+Words = Annotated[Any, "int64 values"]
+Rng = Annotated[Any, "uint64 generator state"]
+Tape = Annotated[Any, "a tape to run"]
+
+DTYPES = {In: np.float64, Out: np.float64, Index: np.int32, Words: np.int64, Rng: np.uint64, Tape: np.int64}
+MOST_ARGUMENTS = 20
+
+OK = 0
+NOT_FINITE = 1  # a parameter or a draw is NaN or infinite, or a conditional is improper
+NOT_POSITIVE_DEFINITE = 2
+EMPTY_SUPPORT = 3
+INDEX_OUT_OF_RANGE = 4
+CALLBACK_FAILED = 5
+STATUS_BITS = 4
+
+_log = logging.getLogger("pymc.gibbs")
+_compiler_lock = threading.RLock()
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+# Neither flag lets the compiler assume that values are finite.
+FUSED = frozenset({"contract"})
+REORDERED = frozenset({"contract", "reassoc", "nsz"})
+
+
+def inline(function: _Function) -> _Function:
+    """Mark a small function that kernels call; it is inlined so that loops over it vectorise."""
+    return register_jitable(error_model="numpy", forceinline=True, fastmath=set(FUSED), _nrt=False)(function)
+
+
+def routine(function: _Function) -> _Function:
+    """Mark a larger or rarely taken function that kernels call."""
+    return register_jitable(error_model="numpy", fastmath=set(FUSED), _nrt=False)(function)
+
+
+def reduction(function: _Function) -> _Function:
+    """Mark a function whose sums may be reordered, which lets them vectorise."""
+    return register_jitable(error_model="numpy", forceinline=True, fastmath=set(REORDERED), _nrt=False)(function)
+
+
+@functools.cache
+def _sources(module: str) -> frozenset[Path]:
+    """The file of a module and of every kernel module that it imports, directly or not."""
+    path = Path(sys.modules[module].__file__ or "")
+    imported = re.findall(rf"^from ({__package__}\.[\w.]+) import", path.read_text(encoding="utf-8"), re.MULTILINE)
+    return frozenset({path}).union(*map(_sources, imported))
+
+
+@functools.cache
+def source_digest(module: str) -> str:
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sorted(_sources(module)))).hexdigest()[:12]
+
+
+@functools.cache
+def _announce_compilation() -> None:
+    _log.info("Compiling Gibbs kernels. Each is compiled once, and then loaded from a cache on disk.")
+
+
+class Kernel:
+    """A function compiled on first use. Calling it from Python runs it once, on NumPy arrays."""
+
+    def __init__(self, function: Callable[..., int]) -> None:
+        self.function = function
+        self.name = function.__name__
+        self.kinds = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
+        self.__doc__ = function.__doc__
+        self._compiled: Any = None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _find_kernel, (self.function.__module__, self.name)
+
+    @property
+    def address(self) -> int:
+        if self._compiled is None:
+            with _compiler_lock:
+                self._compiled = self._compiled or self._compile()
+        return self._compiled.address
+
+    def _compile(self) -> Any:
+        # numba names its cache files after the function and watches only that function's file.
+        # A digest in the name makes a change in any file that the kernel uses miss the cache.
+        self.function.__qualname__ = f"{self.name}_{source_digest(self.function.__module__)}"
+        words = [types.int64 if kind is int else types.CPointer(numba.from_dtype(DTYPES[kind])) for kind in self.kinds]
+        options = {"error_model": "numpy", "fastmath": set(FUSED), "_nrt": False}
+        try:
+            compiled = numba.cfunc(types.int64(*words), cache=True, **options)(self.function)
+        except (RuntimeError, OSError):  # no directory to cache in
+            compiled = numba.cfunc(types.int64(*words), **options)(self.function)
+        if not compiled.cache_hits:
+            _announce_compilation()
+        return compiled
+
+    @functools.cached_property
+    def foreign(self) -> Callable[..., int]:
+        """The kernel as a function of integers, which runs without the GIL."""
+        return ctypes.CFUNCTYPE(ctypes.c_int64, *[ctypes.c_int64] * len(self.kinds))(self.address)
+
+    def __call__(self, *arguments: Any) -> int:
+        words = []
+        for kind, argument in zip(self.kinds, arguments, strict=True):
+            if kind is not int and (argument.dtype != DTYPES[kind] or not argument.flags.c_contiguous):
+                raise TypeError(f"{self.name} needs a contiguous array of {DTYPES[kind].__name__}")
+            words.append(int(argument) if kind is int else argument.ctypes.data)
+        return self.foreign(*words)
+
+
+kernel = Kernel
+
+
+def _find_kernel(module: str, name: str) -> Kernel:
+    return getattr(__import__(module, fromlist=[name]), name)
+
+
+@intrinsic
+def shifted(context: Any, pointer: Any, count: Any) -> Any:
+    """The address `count` elements past `pointer`."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.gep(arguments[0], [arguments[1]])
+
+    return pointer(pointer, types.int64), generate
+
+
+@intrinsic
+def address_of(context: Any, pointer: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.ptrtoint(arguments[0], ir.IntType(64))
+
+    return types.int64(pointer), generate
+
+
+@intrinsic
+def _execute(context: Any, instruction: Any) -> Any:
+    """Call the kernel that an instruction names, with the instruction's arguments."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(64)
+
+        def load(position: int) -> Any:
+            return builder.load(builder.gep(arguments[0], [word(position)]))
+
+        target, done, never = load(0), builder.append_basic_block(), builder.append_basic_block()
+        switch = builder.switch(load(1), never)
+        ir.IRBuilder(never).unreachable()
+        status = ir.IRBuilder(done).phi(word)
+        for count in range(1, MOST_ARGUMENTS + 1):
+            case = builder.append_basic_block()
+            switch.add_case(word(count), case)
+            builder.position_at_end(case)
+            function = builder.inttoptr(target, ir.FunctionType(word, [word] * count).as_pointer())
+            status.add_incoming(builder.call(function, [load(2 + k) for k in range(count)]), case)
+            builder.branch(done)
+        builder.position_at_end(done)
+        return status
+
+    return types.int64(instruction), generate
+
+
+@routine
+def run(tape: Tape) -> int:
+    """Run a tape. A failure comes back with the address of its instruction above the status bits."""
+    while tape[0] != 0:
+        status = _execute(tape)
+        if status != OK:
+            return status if status >> STATUS_BITS else status | address_of(tape) << STATUS_BITS
+        tape = shifted(tape, tape[1] + 2)
+    return OK
