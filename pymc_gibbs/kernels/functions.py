@@ -1,0 +1,236 @@
+"""Elementwise functions as kernels. None fails: an argument outside the domain gives NaN."""
+
+import math
+
+import numpy as np
+
+from pymc_gibbs.kernels.abi import OK, In, Kernel, Out, kernel, routine
+from pymc_gibbs.kernels.polygamma import digamma, trigamma
+from pymc_gibbs.kernels.special import (
+    SQRT_HALF,
+    erfcx,
+    erfcx_positive,
+    exp,
+    log,
+    log1p,
+    log_ndtr,
+    log_sigmoid,
+    ndtr,
+    sigmoid,
+)
+
+_LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
+
+
+@kernel
+def exp_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = exp(x[i])
+    return OK
+
+
+@kernel
+def log_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = log(x[i])
+    return OK
+
+
+@kernel
+def log1m_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = log1p(-x[i])
+    return OK
+
+
+@kernel
+def expm1_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = math.expm1(x[i])
+    return OK
+
+
+@kernel
+def sqrt_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = math.sqrt(x[i])
+    return OK
+
+
+@kernel
+def abs_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = abs(x[i])
+    return OK
+
+
+@kernel
+def sign_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = np.sign(x[i])
+    return OK
+
+
+@kernel
+def floor_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = np.floor(x[i])
+    return OK
+
+
+@kernel
+def ceil_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = np.ceil(x[i])
+    return OK
+
+
+@kernel
+def sin_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = math.sin(x[i])
+    return OK
+
+
+@kernel
+def cos_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = math.cos(x[i])
+    return OK
+
+
+@kernel
+def tanh_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = math.tanh(x[i])
+    return OK
+
+
+@kernel
+def arctan_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = math.atan(x[i])
+    return OK
+
+
+@kernel
+def sigmoid_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = sigmoid(x[i])
+    return OK
+
+
+@kernel
+def log_sigmoid_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = log_sigmoid(x[i])
+    return OK
+
+
+@kernel
+def ndtr_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = ndtr(x[i])
+    return OK
+
+
+@kernel
+def log_ndtr_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = log_ndtr(x[i])
+    return OK
+
+
+@kernel
+def erfcx_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = erfcx(x[i])
+    return OK
+
+
+@kernel
+def lgamma_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = math.lgamma(x[i])
+    return OK
+
+
+@kernel
+def digamma_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = digamma(x[i])
+    return OK
+
+
+@kernel
+def trigamma_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = trigamma(x[i])
+    return OK
+
+
+@kernel
+def square_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = x[i] * x[i]
+    return OK
+
+
+@kernel
+def reciprocal_of(n: int, x: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = 1.0 / x[i]
+    return OK
+
+
+UNARY: dict[str, Kernel] = {
+    "exp": exp_of,
+    "log": log_of,
+    "log1m": log1m_of,
+    "expm1": expm1_of,
+    "sqrt": sqrt_of,
+    "abs": abs_of,
+    "sign": sign_of,
+    "floor": floor_of,
+    "ceil": ceil_of,
+    "sin": sin_of,
+    "cos": cos_of,
+    "tanh": tanh_of,
+    "arctan": arctan_of,
+    "sigmoid": sigmoid_of,
+    "log_sigmoid": log_sigmoid_of,
+    "ndtr": ndtr_of,
+    "log_ndtr": log_ndtr_of,
+    "erfcx": erfcx_of,
+    "lgamma": lgamma_of,
+    "digamma": digamma_of,
+    "trigamma": trigamma_of,
+    "square": square_of,
+    "reciprocal": reciprocal_of,
+}
+
+
+@routine
+def _log_mass(lower: float, upper: float) -> float:
+    if lower >= upper:
+        return -math.inf
+    if lower + upper < 0.0:
+        lower, upper = -upper, -lower
+    width, middle = upper - lower, 0.5 * lower + 0.5 * upper
+    if width * (1.0 + middle) < 0.02:
+        # Any difference of cdfs would cancel, so integrate the density's Taylor series about the middle.
+        w, m = width * width, (width * middle) ** 2
+        series = (m - w) / 24.0 + (m * m - 6.0 * m * w + 3.0 * w * w) / 1920.0
+        return math.log(width * (1.0 + series)) - 0.5 * middle * middle - _LOG_SQRT_TWO_PI
+    if lower < 0.0:
+        return math.log1p(-(ndtr(lower) + ndtr(-upper)))
+    near, far = erfcx_positive(lower * SQRT_HALF), erfcx_positive(upper * SQRT_HALF)
+    return math.log(0.5 * (near - far * math.exp(-width * middle))) - 0.5 * lower * lower
+
+
+@kernel
+def log_ndtr_between(n: int, lower: In, upper: In, out: Out) -> int:
+    """log(Φ(upper) − Φ(lower)), which is −inf for lower ≥ upper. The bounds may be infinite."""
+    for i in range(n):
+        out[i] = _log_mass(lower[i], upper[i])
+    return OK
