@@ -9,14 +9,15 @@ from pymc_gibbs.kernels.abi import (
     In,
     Out,
     Rng,
+    Words,
     inline,
     kernel,
     reduction,
     routine,
     shifted,
 )
-from pymc_gibbs.kernels.machine import choose, from_bits, stack_floats, to_bits
-from pymc_gibbs.kernels.rng import fill_uniform, uniform
+from pymc_gibbs.kernels.machine import choose, from_bits, stack_floats, stack_words, to_bits
+from pymc_gibbs.kernels.rng import fill_words, uniform, uniform_from
 from pymc_gibbs.kernels.special import exp_weight
 
 _BLOCK = 256
@@ -83,7 +84,7 @@ def _draw_one(rng: Rng, k: int, logits: Out, out: Out) -> int:
 
 
 @routine
-def _draw_block(size: int, stride: int, k: int, logits: Out, uniforms: Out, tops: Out, out: Out) -> int:
+def _draw_block(size: int, stride: int, k: int, logits: Out, words: Words, tops: Out, out: Out) -> int:
     """Up to a block of elements, vectorised across them."""
     for i in range(size):
         tops[i] = -math.inf
@@ -101,7 +102,7 @@ def _draw_block(size: int, stride: int, k: int, logits: Out, uniforms: Out, tops
         second = shifted(logits, stride)
         for i in range(size):
             gap = _possible(second[i]) - _possible(logits[i])
-            likelier = uniforms[i] * (1.0 + exp_weight(-abs(gap))) <= 1.0
+            likelier = uniform_from(words[i]) * (1.0 + exp_weight(-abs(gap))) <= 1.0
             out[i] = choose(likelier == (gap > 0.0), 1.0, 0.0)
         return OK
     for c in range(k):
@@ -110,13 +111,14 @@ def _draw_block(size: int, stride: int, k: int, logits: Out, uniforms: Out, tops
             out[i] += exp_weight(row[i] - tops[i])
             row[i] = out[i]
     # The target is strictly between 0 and the total, so a class of weight 0 is never chosen.
+    targets = tops
     for i in range(size):
-        uniforms[i] *= out[i]
+        targets[i] = uniform_from(words[i]) * out[i]
         out[i] = 0.0
     for c in range(k - 1):
         row = shifted(logits, c * stride)
         for i in range(size):
-            out[i] += choose(row[i] <= uniforms[i], 1.0, 0.0)
+            out[i] += choose(row[i] <= targets[i], 1.0, 0.0)
     return OK
 
 
@@ -125,11 +127,11 @@ def draw_categorical(rng: Rng, n: int, k: int, logits: Out, out: Out) -> int:
     """A class in 0..k−1 for each element i, from the logits at c·n + i, which it destroys. NaN counts as −inf."""
     if n == 1:
         return _draw_one(rng, k, logits, out)
-    uniforms, tops = stack_floats(_BLOCK), stack_floats(_BLOCK)
+    words, tops = stack_words(_BLOCK), stack_floats(_BLOCK)
     for start in range(0, n, _BLOCK):
         size = min(_BLOCK, n - start)
-        fill_uniform(rng, size, uniforms)
-        status = _draw_block(size, n, k, shifted(logits, start), uniforms, tops, shifted(out, start))
+        fill_words(rng, size, words)
+        status = _draw_block(size, n, k, shifted(logits, start), words, tops, shifted(out, start))
         if status != OK:
             return status
     return OK

@@ -2,10 +2,10 @@
 
 import math
 
-from pymc_gibbs.kernels.abi import EMPTY_SUPPORT, NOT_FINITE, OK, In, Out, Rng, kernel, shifted
+from pymc_gibbs.kernels.abi import EMPTY_SUPPORT, NOT_FINITE, OK, In, Out, Rng, inline, kernel, shifted
 from pymc_gibbs.kernels.categorical import draw_categorical as draw_categorical
-from pymc_gibbs.kernels.machine import choose, stack_floats, stack_words
-from pymc_gibbs.kernels.rng import exponential, normal
+from pymc_gibbs.kernels.machine import choose, masked, stack_floats, stack_words
+from pymc_gibbs.kernels.rng import exponential_from, fill_words, normal_from
 from pymc_gibbs.kernels.special import exp, log1p_unit
 from pymc_gibbs.kernels.variates import (
     LARGEST,
@@ -23,19 +23,27 @@ from pymc_gibbs.kernels.variates import (
 _BLOCK = 512
 
 
+@inline
+def _fill_normal(rng: Rng, n: int, out: Out) -> None:
+    words = stack_words(_BLOCK)
+    for start in range(0, n, _BLOCK):
+        size = min(_BLOCK, n - start)
+        fill_words(rng, size, words)
+        for i in range(size):
+            out[start + i] = normal_from(rng, words[i])
+
+
 @kernel
 def draw_normal(rng: Rng, n: int, out: Out) -> int:
     """Standard normals."""
-    for i in range(n):
-        out[i] = normal(rng)
+    _fill_normal(rng, n, out)
     return OK
 
 
 @kernel
 def draw_independent_normal(rng: Rng, n: int, precision: In, shift: In, out: Out) -> int:
     """N(shift / precision, 1 / precision)."""
-    for i in range(n):
-        out[i] = normal(rng)
+    _fill_normal(rng, n, out)
     finite = True
     for i in range(n):
         x = (shift[i] + out[i] * math.sqrt(precision[i])) / precision[i]
@@ -77,27 +85,34 @@ def draw_positive_normal(rng: Rng, n: int, mean: In, out: Out) -> int:
     Each element tries one plain normal, and then the exponential proposal of Robert (1995), "Simulation of truncated
     normal variables". Rejected elements queue for another round, since a branch on acceptance is unpredictable.
     """
-    queue, scales = stack_words(_BLOCK), stack_floats(_BLOCK)
+    words, queue = stack_words(2 * _BLOCK), stack_words(_BLOCK)
+    scales, tries = stack_floats(_BLOCK), stack_floats(_BLOCK)
     for start in range(0, n, _BLOCK):
+        size, means, values = min(_BLOCK, n - start), shifted(mean, start), shifted(out, start)
+        _fill_normal(rng, size, values)
+        finite = True
+        for i in range(size):
+            values[i] += means[i]
+            finite &= abs(means[i]) < math.inf
+        if not finite:
+            return NOT_FINITE
         waiting = 0
-        for i in range(start, min(start + _BLOCK, n)):
-            if not abs(mean[i]) < math.inf:
-                return NOT_FINITE
-            x = mean[i] + normal(rng)
-            out[i] = x
-            queue[waiting] = i
-            waiting += x <= 0.0
+        for i in range(size):
+            queue[waiting], scales[waiting] = i, means[i]
+            waiting += values[i] <= 0.0
         for j in range(waiting):
-            half = -0.5 * mean[queue[j]]
+            half = -0.5 * scales[j]
             scales[j] = 1.0 / (half + choose(half < 1e100, math.sqrt(half * half + 1.0), half))
         while waiting:
             tried, waiting = waiting, 0
+            fill_words(rng, 2 * tried, words)
             for j in range(tried):
-                i, scale = queue[j], scales[j]
-                x = scale * exponential(rng)
-                out[i] = x
-                queue[waiting], scales[waiting] = i, scale
-                waiting += (2.0 * exponential(rng) < (x - scale) * (x - scale)) | (x == 0.0)
+                x = scales[j] * exponential_from(rng, words[2 * j])
+                tries[j] = masked(2.0 * exponential_from(rng, words[2 * j + 1]) >= (x - scales[j]) ** 2, x)
+            for j in range(tried):
+                i, scale, x = queue[j], scales[j], tries[j]
+                values[i], queue[waiting], scales[waiting] = x, i, scale
+                waiting += x == 0.0
     return OK
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from pymc_gibbs.kernels.abi import OK, In, Kernel, Out, kernel, routine
+from pymc_gibbs.kernels.machine import stack_floats, stack_words
 from pymc_gibbs.kernels.polygamma import digamma, trigamma
 from pymc_gibbs.kernels.special import (
     SQRT_HALF,
@@ -14,11 +15,12 @@ from pymc_gibbs.kernels.special import (
     log,
     log1p,
     log_ndtr,
-    log_sigmoid,
     ndtr,
     sigmoid,
 )
+from pymc_gibbs.kernels.tables import LOG_NDTR_RANGE, LOG_SIGMOID_RANGE, tabulated_log_ndtr, tabulated_log_sigmoid
 
+_BLOCK = 512
 _LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
@@ -123,7 +125,10 @@ def sigmoid_of(n: int, x: In, out: Out) -> int:
 @kernel
 def log_sigmoid_of(n: int, x: In, out: Out) -> int:
     for i in range(n):
-        out[i] = log_sigmoid(x[i])
+        if abs(x[i]) < LOG_SIGMOID_RANGE:
+            out[i] = tabulated_log_sigmoid(x[i])
+        else:  # exp(−|x|) is below the rounding of 1
+            out[i] = x[i] if x[i] < 0.0 else -math.exp(-x[i])
     return OK
 
 
@@ -136,8 +141,20 @@ def ndtr_of(n: int, x: In, out: Out) -> int:
 
 @kernel
 def log_ndtr_of(n: int, x: In, out: Out) -> int:
-    for i in range(n):
-        out[i] = log_ndtr(x[i])
+    places, values = stack_words(_BLOCK), stack_floats(_BLOCK)
+    for start in range(0, n, _BLOCK):
+        # Arguments beyond the table are gathered, so that the general formula still vectorises.
+        beyond = 0
+        for i in range(start, min(start + _BLOCK, n)):
+            if abs(x[i]) < LOG_NDTR_RANGE:
+                out[i] = tabulated_log_ndtr(x[i])
+            else:
+                places[beyond], values[beyond] = i, x[i]
+                beyond += 1
+        for j in range(beyond):
+            values[j] = log_ndtr(values[j])
+        for j in range(beyond):
+            out[places[j]] = values[j]
     return OK
 
 

@@ -29,12 +29,37 @@ def from_bits(context: Any, bits: Any) -> Any:
 
 @intrinsic
 def choose(context: Any, condition: Any, if_true: Any, if_false: Any) -> Any:
-    """One of two floats, without a branch to mispredict."""
+    """One of two floats, both already computed, which a loop can vectorise."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         return builder.select(*arguments)
 
     return types.float64(types.boolean, types.float64, types.float64), generate
+
+
+@intrinsic
+def masked(context: Any, condition: Any, value: Any) -> Any:
+    """The value or 0. In scalar code `choose` can become a branch, which a random condition would mispredict."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        word = ir.IntType(64)
+        bits = builder.and_(builder.sext(arguments[0], word), builder.bitcast(arguments[1], word))
+        return builder.bitcast(bits, ir.DoubleType())
+
+    return types.float64(types.boolean, types.float64), generate
+
+
+@intrinsic
+def rarely_called(context: Any) -> Any:
+    """Keep the calling function out of its callers' loops, where it would take their registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.function.attributes.discard("alwaysinline")  # numba hands it down from an inlined caller
+        builder.function.attributes.add("noinline")
+        builder.function.attributes.add("cold")
+        return context.get_dummy_value()
+
+    return types.void(), generate
 
 
 @intrinsic

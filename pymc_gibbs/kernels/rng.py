@@ -14,10 +14,10 @@ from llvmlite import ir
 from numba import types
 from numba.extending import intrinsic
 
-from pymc_gibbs.kernels.abi import Out, Rng, inline, routine, shifted
-from pymc_gibbs.kernels.machine import from_bits
+from pymc_gibbs.kernels.abi import Rng, Words, inline, routine, shifted
+from pymc_gibbs.kernels.machine import from_bits, rarely_called
 
-# The state is one generator for scalar draws, then LANES interleaved generators for `fill_uniform`.
+# The state is one generator for scalar draws, then LANES interleaved generators for `fill_words`.
 LANES = 4
 STATE_WORDS = 4 + 4 * LANES
 
@@ -85,21 +85,28 @@ def random_word(context: Any, rng: Any) -> Any:
 
 
 @intrinsic
-def _uniform_lanes(context: Any, state: Any, out: Any) -> Any:
-    """Write LANES uniforms at once."""
+def _lane_words(context: Any, state: Any, out: Any) -> Any:
+    """Write one word from each lane."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        words, floats = ir.VectorType(ir.IntType(64), LANES), ir.VectorType(ir.DoubleType(), LANES)
-        bits = builder.or_(builder.lshr(_advance(builder, arguments[0], words), words(12)), words(_ONE_BITS))
-        values = builder.fsub(builder.bitcast(bits, floats), floats(_BELOW_ONE))
-        builder.store(values, builder.bitcast(arguments[1], floats.as_pointer()), align=8)
+        words = ir.VectorType(ir.IntType(64), LANES)
+        builder.store(
+            _advance(builder, arguments[0], words), builder.bitcast(arguments[1], words.as_pointer()), align=8
+        )
         return context.get_dummy_value()
 
     return types.void(state, out), generate
 
 
 @inline
-def _unit(word: int) -> float:
+def fill_words(rng: Rng, n: int, out: Words) -> None:
+    """Write n random words for the `_from` functions. `out` needs room for n rounded up to a multiple of LANES."""
+    for i in range(0, n, LANES):
+        _lane_words(shifted(rng, 4), shifted(out, i))
+
+
+@inline
+def uniform_from(word: int) -> float:
     """An odd multiple of 2^-53 in (0, 1), from the top 52 bits."""
     return from_bits(((word >> 12) & (2**52 - 1)) | _ONE_BITS) - _BELOW_ONE
 
@@ -107,20 +114,18 @@ def _unit(word: int) -> float:
 @inline
 def uniform(rng: Rng) -> float:
     """Uniform on the open interval (0, 1)."""
-    return _unit(random_word(rng))
-
-
-@inline
-def fill_uniform(rng: Rng, n: int, out: Out) -> None:
-    """Write n uniforms on (0, 1). `out` needs room for n rounded up to a multiple of LANES."""
-    for i in range(0, n, LANES):
-        _uniform_lanes(shifted(rng, 4), shifted(out, i))
+    return uniform_from(random_word(rng))
 
 
 @inline
 def normal(rng: Rng) -> float:
     """Standard normal, and never exactly 0."""
-    word = random_word(rng)
+    return normal_from(rng, random_word(rng))
+
+
+@inline
+def normal_from(rng: Rng, word: int) -> float:
+    """A standard normal, for which one random word is nearly always enough."""
     layer = word & (_LAYERS - 1)
     x = ((word >> 10) | 1) * 2.0**-53 * _NORMAL_WIDTHS[layer]
     if abs(x) < _NORMAL_WIDTHS[layer + 1]:
@@ -131,6 +136,7 @@ def normal(rng: Rng) -> float:
 @routine
 def _normal_edge(rng: Rng, layer: int, x: float) -> float:
     """Finish a draw that fell where its layer overhangs the density."""
+    rarely_called()
     while layer != 0:
         low = _NORMAL_HEIGHTS[layer]
         if low + uniform(rng) * (_NORMAL_HEIGHTS[layer + 1] - low) < math.exp(-0.5 * x * x):
@@ -149,9 +155,14 @@ def _normal_edge(rng: Rng, layer: int, x: float) -> float:
 @inline
 def exponential(rng: Rng) -> float:
     """Standard exponential, and never exactly 0."""
-    word = random_word(rng)
+    return exponential_from(rng, random_word(rng))
+
+
+@inline
+def exponential_from(rng: Rng, word: int) -> float:
+    """A standard exponential, for which one random word is nearly always enough."""
     layer = word & (_LAYERS - 1)
-    x = _unit(word) * _EXPONENTIAL_WIDTHS[layer]
+    x = uniform_from(word) * _EXPONENTIAL_WIDTHS[layer]
     if x < _EXPONENTIAL_WIDTHS[layer + 1]:
         return x
     return _exponential_edge(rng, layer, x)
@@ -159,13 +170,14 @@ def exponential(rng: Rng) -> float:
 
 @routine
 def _exponential_edge(rng: Rng, layer: int, x: float) -> float:
+    rarely_called()
     while layer != 0:
         low = _EXPONENTIAL_HEIGHTS[layer]
         if low + uniform(rng) * (_EXPONENTIAL_HEIGHTS[layer + 1] - low) < math.exp(-x):
             return x
         word = random_word(rng)
         layer = word & (_LAYERS - 1)
-        x = _unit(word) * _EXPONENTIAL_WIDTHS[layer]
+        x = uniform_from(word) * _EXPONENTIAL_WIDTHS[layer]
         if x < _EXPONENTIAL_WIDTHS[layer + 1]:
             return x
     return _EXPONENTIAL_TAIL - math.log(uniform(rng))

@@ -5,7 +5,8 @@ from scipy import special, stats
 from pymc_gibbs.kernels import rng as generator
 from pymc_gibbs.kernels.abi import OK, Out, Rng, kernel
 from pymc_gibbs.kernels.draws import draw_normal
-from pymc_gibbs.kernels.rng import LANES, exponential, fill_uniform, uniform
+from pymc_gibbs.kernels.machine import stack_words
+from pymc_gibbs.kernels.rng import LANES, exponential, fill_words, uniform, uniform_from
 from tests.kernels.sampling import LEVEL, assert_uniform, draw, state
 
 
@@ -18,7 +19,11 @@ def uniforms(rng: Rng, n: int, out: Out) -> int:
 
 @kernel
 def lane_uniforms(rng: Rng, n: int, out: Out) -> int:
-    fill_uniform(rng, n, out)
+    words = stack_words(LANES)
+    for i in range(n):
+        if i % LANES == 0:
+            fill_words(rng, LANES, words)
+        out[i] = uniform_from(words[i % LANES])
     return OK
 
 
