@@ -1,0 +1,161 @@
+"""Four float64s held as one value, for loops whose register blocking the compiler would not find by itself.
+
+LLVM lowers them to whatever vectors the processor has. A loop over them also starts without the checks
+of an automatically vectorised one, which cost more than the arithmetic at the sizes of most models.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.core.cgutils import get_or_insert_function
+from numba.extending import intrinsic, models, register_model
+
+_VECTOR = ir.VectorType(ir.DoubleType(), 4)
+_INT = ir.IntType(32)
+
+Lanes = Any
+
+
+class _LanesType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name="pymc_gibbs.Lanes")
+
+
+@register_model(_LanesType)
+class _LanesModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, kind: Any) -> None:
+        super().__init__(manager, kind, _VECTOR)
+
+
+_lanes = _LanesType()
+
+
+def _address(builder: Any, pointer: Any, start: Any) -> Any:
+    return builder.bitcast(builder.gep(pointer, [start]), _VECTOR.as_pointer())
+
+
+def _shuffle(builder: Any, a: Any, b: Any, picks: list[int]) -> Any:
+    return builder.shuffle_vector(a, b, ir.VectorType(_INT, 4)(picks))
+
+
+def _repeat(builder: Any, value: Any) -> Any:
+    first = builder.insert_element(ir.VectorType(value.type, 4)(None), value, _INT(0))
+    return _shuffle(builder, first, first, [0, 0, 0, 0])
+
+
+def _call(builder: Any, name: str, arguments: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [argument.type for argument in arguments])
+    return builder.call(get_or_insert_function(builder.module, kind, name), arguments)
+
+
+@intrinsic
+def load(context: Any, pointer: Any, start: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.load(_address(builder, *arguments), align=8)
+
+    return _lanes(pointer, types.int64), generate
+
+
+@intrinsic
+def load_until(context: Any, pointer: Any, start: Any, stop: Any) -> Any:
+    """Like `load`, but positions from `stop` on are not read and give 0."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        pointer, start, stop = arguments
+        count = _repeat(builder, builder.sub(stop, start))
+        mask = builder.icmp_signed(">", count, count.type([0, 1, 2, 3]))
+        operands = [_address(builder, pointer, start), _INT(8), mask, _VECTOR(None)]
+        return _call(builder, "llvm.masked.load.v4f64.p0", operands)
+
+    return _lanes(pointer, types.int64, types.int64), generate
+
+
+@intrinsic
+def store(context: Any, pointer: Any, start: Any, value: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.store(arguments[2], _address(builder, *arguments[:2]), align=8)
+        return context.get_dummy_value()
+
+    return types.void(pointer, types.int64, _lanes), generate
+
+
+@intrinsic
+def spread(context: Any, value: Any) -> Any:
+    """The same value in every lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _repeat(builder, arguments[0])
+
+    return _lanes(types.float64), generate
+
+
+@intrinsic
+def lane(context: Any, value: Any, position: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.extract_element(*arguments)
+
+    return types.float64(_lanes, types.int64), generate
+
+
+@intrinsic
+def add(context: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fadd(*arguments)
+
+    return _lanes(_lanes, _lanes), generate
+
+
+@intrinsic
+def multiply(context: Any, a: Any, b: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return builder.fmul(*arguments)
+
+    return _lanes(_lanes, _lanes), generate
+
+
+@intrinsic
+def fma(context: Any, a: Any, b: Any, c: Any) -> Any:
+    """a b + c."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        return _call(builder, "llvm.fmuladd.v4f64", arguments)
+
+    return _lanes(_lanes, _lanes, _lanes), generate
+
+
+@intrinsic
+def total(context: Any, value: Any) -> Any:
+    """The sum of the lanes."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        halves = builder.fadd(arguments[0], _shuffle(builder, arguments[0], arguments[0], [2, 3, 0, 1]))
+        return builder.fadd(*(builder.extract_element(halves, _INT(k)) for k in range(2)))
+
+    return types.float64(_lanes), generate
+
+
+@intrinsic
+def totals(context: Any, a: Any, b: Any, c: Any, d: Any) -> Any:
+    """The `total` of each argument, one to a lane."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def fold(a: Any, b: Any, first: list[int], second: list[int]) -> Any:
+            return builder.fadd(_shuffle(builder, a, b, first), _shuffle(builder, a, b, second))
+
+        a, b, c, d = arguments
+        even, odd = [0, 4, 2, 6], [1, 5, 3, 7]
+        return fold(fold(a, b, even, odd), fold(c, d, even, odd), [0, 1, 4, 5], [2, 3, 6, 7])
+
+    return _lanes(_lanes, _lanes, _lanes, _lanes), generate
+
+
+@intrinsic
+def keep_scalar(context: Any) -> Any:
+    """Stop the compiler from vectorising the enclosing loop, which is too short to gain from it."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        builder.asm(ir.FunctionType(ir.VoidType(), []), "", "", [], side_effect=True)
+        return context.get_dummy_value()
+
+    return types.void(), generate
