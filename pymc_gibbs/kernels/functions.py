@@ -21,11 +21,16 @@ from pymc_gibbs.kernels.special import (
 from pymc_gibbs.kernels.tables import LOG_NDTR_RANGE, LOG_SIGMOID_RANGE, tabulated_log_ndtr, tabulated_log_sigmoid
 
 _BLOCK = 512
+_FEW = 4  # too few to fill a vector, so libm's shorter latency wins
 _LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 @kernel
 def exp_of(n: int, x: In, out: Out) -> int:
+    if n < _FEW:
+        for i in range(n):
+            out[i] = math.exp(x[i])
+        return OK
     for i in range(n):
         out[i] = exp(x[i])
     return OK
@@ -33,6 +38,10 @@ def exp_of(n: int, x: In, out: Out) -> int:
 
 @kernel
 def log_of(n: int, x: In, out: Out) -> int:
+    if n < _FEW:
+        for i in range(n):
+            out[i] = math.log(x[i])
+        return OK
     for i in range(n):
         out[i] = log(x[i])
     return OK

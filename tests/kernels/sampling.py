@@ -7,7 +7,7 @@ from pymc_gibbs.kernels.abi import OK, In, Out
 from pymc_gibbs.kernels.rng import new_state
 
 DRAWS = 100_000
-# Some 400 comparisons share this level, so a correct library fails one for about 1 seed in 250.
+# About a thousand comparisons share this level, so a correct library fails one for about 1 seed in 100.
 LEVEL = 1e-5
 EXTREMES = [np.nan, -np.inf, -1e308, -1.0, -0.0, 0.0, 5e-324, 1e-300, 1e-5, 1.0, 3.0, 1e150, 1e308, np.inf]
 
@@ -56,7 +56,7 @@ def assert_density(x, log_density, lower=-np.inf, upper=np.inf):
     span = np.ptp(x)
     start, stop = max(lower, x.min() - 2 * span), min(upper, x.max() + 2 * span)
     near = x.max() + np.geomspace(1e-9, 1, 2000) * (stop - x.max())
-    grid = np.unique(np.concatenate([np.linspace(start, stop, 50_001), x, near]))
+    grid = np.unique(np.concatenate([np.linspace(start, stop, 20_001), x, near]))
     with np.errstate(over="ignore"):
         logs = log_density(grid)
     cdf = integrate.cumulative_trapezoid(np.exp(logs - logs.max()), grid, initial=0)

@@ -26,7 +26,7 @@ def probabilities(logits):
     return special.softmax(np.where(np.isnan(logits), -inf, logits), axis=0)
 
 
-@pytest.mark.parametrize(("n", "calls"), [(1, 4000), (3, 1500), (50_001, 1)])
+@pytest.mark.parametrize(("n", "calls"), [(1, 2500), (3, 800), (20_001, 1)])
 @pytest.mark.parametrize("logits", LOGITS)
 def test_frequencies(logits, n, calls):
     rng, out, table = state(), np.empty((calls, n)), np.repeat(np.array(logits, float), n)

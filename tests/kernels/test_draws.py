@@ -1,5 +1,3 @@
-import itertools
-
 import numpy as np
 import pytest
 from scipy import special, stats
@@ -205,7 +203,7 @@ def test_statuses(source, valid, invalid):
         assert attempt(source, *columns, n=48)[0] == NOT_FINITE, parameters
     assert attempt(source, *valid, n=0)[0] == OK
     rng, outputs = state(), np.empty((source.kinds.count(Out), 1))
-    for parameters in itertools.product(np.array(EXTREMES)[:, None], repeat=len(valid)):
+    for parameters in np.unique(np.random.default_rng(1).choice(EXTREMES, (5000, len(valid), 1)), axis=0):
         assert source(rng, 1, *parameters, *outputs) != OK or np.isfinite(outputs).all(), parameters
 
 

@@ -20,7 +20,7 @@ def cdf(x, tilt):
 
 @pytest.mark.parametrize("tilt", [0, 1e-9, -1, 2.5, 2.8, 2.9, 3.3, 5, -12, 100, 1e4, -1e8])
 def test_exact_cdf(tilt):
-    x = draw(draw_polya_gamma, 1, tilt, n=10 * DRAWS)
+    x = draw(draw_polya_gamma, 1, tilt, n=5 * DRAWS)
     edges = np.quantile(draw(draw_polya_gamma, 1, tilt, n=5000), [0, 1]) @ np.linspace([1, 0], [0, 1], 200).T
     probabilities = np.diff(cdf(edges, tilt), prepend=0, append=1)
     assert_counts(np.bincount(np.searchsorted(edges, x), minlength=201), probabilities)

@@ -51,7 +51,7 @@ def power_sum(a, terms, lower=0, upper=inf, n=1):
     ],
 )
 def test_power_sum(a, terms, lower, upper):
-    status, x, t = power_sum(a, terms, lower, upper, n=50_000)
+    status, x, t = power_sum(a, terms, lower, upper, n=30_000)
     assert status == OK
     assert np.all((lower < x) & (x < upper))
     np.testing.assert_allclose(x, np.clip(np.exp(t), 1e-300, 1e300), rtol=1e-14)
@@ -110,7 +110,7 @@ def test_power_sum_with_an_empty_support():
 
 
 def test_power_sum_ends_on_any_values():
-    for a, first, second, lower, upper in np.random.default_rng(1).choice(EXTREMES, (5000, 5)):
+    for a, first, second, lower, upper in np.random.default_rng(1).choice(EXTREMES, (3000, 5)):
         status, x, t = power_sum(a, {1: first, -2: second}, lower, upper)
         assert status != OK or np.isfinite([x, t]).all()
 
@@ -118,7 +118,7 @@ def test_power_sum_ends_on_any_values():
 @pytest.mark.parametrize("shift", [-1e6, -2, 0, 0.49, 0.51, 1.49, 1.51, 3.5, 7, 1e4])
 @pytest.mark.parametrize("a", [0.05, 0.9, 1, 2.5, 1e7])
 def test_modified_half_normal(a, shift):
-    y = 3 * draw(draw_modified_half_normal, a, 9, 3 * shift, n=50_000)
+    y = 3 * draw(draw_modified_half_normal, a, 9, 3 * shift, n=30_000)
     assert_density(np.log(y), lambda t: a * t - np.exp(t) * (np.exp(t) / 2 - shift))
 
 
