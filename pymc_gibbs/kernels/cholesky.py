@@ -12,6 +12,7 @@ from pymc_gibbs.kernels.products import four_dots, twelve_dots
 
 _SMALLEST_PIVOT = 1e-14  # as a share of its diagonal entry
 _SMALLEST_NORMAL = 2.0**-1022  # below this a reciprocal may overflow
+_BAND = 48  # rows that are finished together, while they are in the cache; a multiple of 3 and 4
 
 
 @inline
@@ -62,17 +63,19 @@ def dense_cholesky(p: int, matrix: In, out: Out) -> int:
     """Factor a matrix, of which only the lower triangle is read, into p × p + p values."""
     for i in range(p * p):
         out[i] = 0.0
-    for j in range(0, p, 4):
-        if not _factor_corner(p, j, matrix, out):
-            return NOT_POSITIVE_DEFINITE
-        w, corner, reciprocals = shifted(out, j * p), shifted(out, j * p + j), shifted(out, p * p + j)
-        for i in range(j + 4, p, 3):
-            a, b, c = i * p, min(i + 1, p - 1) * p, min(i + 2, p - 1) * p
+    for top in range(0, p, _BAND):
+        bottom = min(top + _BAND, p)
+        for j in range(0, bottom, 4):
+            if j >= top and not _factor_corner(p, j, matrix, out):
+                return NOT_POSITIVE_DEFINITE
+            w, corner, reciprocals = shifted(out, j * p), shifted(out, j * p + j), shifted(out, p * p + j)
             x, y, z = shifted(w, p), shifted(w, 2 * p), shifted(w, 3 * p)
-            sums = twelve_dots(j, shifted(out, a), shifted(out, b), shifted(out, c), w, x, y, z)
-            _solve_four(p, corner, reciprocals, shifted(matrix, a + j), sums[0], shifted(out, a + j))
-            _solve_four(p, corner, reciprocals, shifted(matrix, b + j), sums[1], shifted(out, b + j))
-            _solve_four(p, corner, reciprocals, shifted(matrix, c + j), sums[2], shifted(out, c + j))
+            for i in range(max(j + 4, top), bottom, 3):
+                a, b, c = i * p, min(i + 1, bottom - 1) * p, min(i + 2, bottom - 1) * p
+                sums = twelve_dots(j, shifted(out, a), shifted(out, b), shifted(out, c), w, x, y, z)
+                _solve_four(p, corner, reciprocals, shifted(matrix, a + j), sums[0], shifted(out, a + j))
+                _solve_four(p, corner, reciprocals, shifted(matrix, b + j), sums[1], shifted(out, b + j))
+                _solve_four(p, corner, reciprocals, shifted(matrix, c + j), sums[2], shifted(out, c + j))
     return OK
 
 

@@ -44,11 +44,6 @@ def _repeat(builder: Any, value: Any) -> Any:
     return _shuffle(builder, first, first, [0, 0, 0, 0])
 
 
-def _call(builder: Any, name: str, arguments: Any) -> Any:
-    kind = ir.FunctionType(_VECTOR, [argument.type for argument in arguments])
-    return builder.call(get_or_insert_function(builder.module, kind, name), arguments)
-
-
 @intrinsic
 def load(context: Any, pointer: Any, start: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -58,15 +53,18 @@ def load(context: Any, pointer: Any, start: Any) -> Any:
 
 
 @intrinsic
-def load_until(context: Any, pointer: Any, start: Any, stop: Any) -> Any:
-    """Like `load`, but positions from `stop` on are not read and give 0."""
+def load_rest(context: Any, pointer: Any, start: Any, stop: Any) -> Any:
+    """The one to three values from `start` to `stop`, padded with 0. A masked load is several times slower."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer, start, stop = arguments
-        count = _repeat(builder, builder.sub(stop, start))
-        mask = builder.icmp_signed(">", count, count.type([0, 1, 2, 3]))
-        operands = [_address(builder, pointer, start), _INT(8), mask, _VECTOR(None)]
-        return _call(builder, "llvm.masked.load.v4f64.p0", operands)
+        count = builder.sub(stop, start)
+        one, values = count.type(1), _VECTOR(None)
+        for k, offset in enumerate([count.type(0), builder.lshr(count, one), builder.sub(count, one)]):
+            value = builder.load(builder.gep(pointer, [builder.add(start, offset)]))
+            values = builder.insert_element(values, value, _INT(k))
+        counts = _repeat(builder, count)
+        return builder.select(builder.icmp_signed(">", counts, counts.type([0, 1, 2, 3])), values, _VECTOR(None))
 
     return _lanes(pointer, types.int64, types.int64), generate
 
@@ -119,7 +117,8 @@ def fma(context: Any, a: Any, b: Any, c: Any) -> Any:
     """a b + c."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        return _call(builder, "llvm.fmuladd.v4f64", arguments)
+        kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
+        return builder.call(get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64"), arguments)
 
     return _lanes(_lanes, _lanes, _lanes), generate
 

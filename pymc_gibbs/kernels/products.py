@@ -12,7 +12,7 @@ from pymc_gibbs.kernels.lanes import (
     keep_scalar,
     lane,
     load,
-    load_until,
+    load_rest,
     multiply,
     spread,
     store,
@@ -30,19 +30,23 @@ _STREAMS = 8
 
 @inline
 def dot(n: int, a: In, b: In) -> float:
-    s0 = s1 = s2 = s3 = spread(0.0)
+    s0 = spread(0.0)
     i = 0
-    while i + 16 <= n:
-        s0 = fma(load(a, i), load(b, i), s0)
-        s1 = fma(load(a, i + 4), load(b, i + 4), s1)
-        s2 = fma(load(a, i + 8), load(b, i + 8), s2)
-        s3 = fma(load(a, i + 12), load(b, i + 12), s3)
-        i += 16
-    s0 = add(add(s0, s1), add(s2, s3))
-    while i < n:
+    if n >= 16:
+        s1 = s2 = s3 = s0
+        while i + 16 <= n:
+            s0 = fma(load(a, i), load(b, i), s0)
+            s1 = fma(load(a, i + 4), load(b, i + 4), s1)
+            s2 = fma(load(a, i + 8), load(b, i + 8), s2)
+            s3 = fma(load(a, i + 12), load(b, i + 12), s3)
+            i += 16
+        s0 = add(add(s0, s1), add(s2, s3))
+    while i + 4 <= n:
         keep_scalar()
-        s0 = fma(load_until(a, i, n), load_until(b, i, n), s0)
+        s0 = fma(load(a, i), load(b, i), s0)
         i += 4
+    if i < n:
+        s0 = fma(load_rest(a, i, n), load_rest(b, i, n), s0)
     return total(s0)
 
 
@@ -71,14 +75,16 @@ def four_dots(n: int, a: In, b: In, c: In, d: In, x: In) -> Lanes:
         c0, c1 = fma(load(c, i), x0, c0), fma(load(c, i + 4), x1, c1)
         d0, d1 = fma(load(d, i), x0, d0), fma(load(d, i + 4), x1, d1)
         i += 8
-    a0, b0, c0, d0 = add(a0, a1), add(b0, b1), add(c0, c1), add(d0, d1)
-    while i < n:
-        keep_scalar()
-        x0 = load_until(x, i, n)
-        a0, b0 = fma(load_until(a, i, n), x0, a0), fma(load_until(b, i, n), x0, b0)
-        c0, d0 = fma(load_until(c, i, n), x0, c0), fma(load_until(d, i, n), x0, d0)
+    if i + 4 <= n:
+        x1 = load(x, i)
+        a1, b1 = fma(load(a, i), x1, a1), fma(load(b, i), x1, b1)
+        c1, d1 = fma(load(c, i), x1, c1), fma(load(d, i), x1, d1)
         i += 4
-    return totals(a0, b0, c0, d0)
+    if i < n:
+        x0 = load_rest(x, i, n)
+        a0, b0 = fma(load_rest(a, i, n), x0, a0), fma(load_rest(b, i, n), x0, b0)
+        c0, d0 = fma(load_rest(c, i, n), x0, c0), fma(load_rest(d, i, n), x0, d0)
+    return totals(add(a0, a1), add(b0, b1), add(c0, c1), add(d0, d1))
 
 
 @inline
@@ -137,20 +143,21 @@ def _add_rows(n: int, p: int, stride: int, matrix: In, x: In, fresh: bool, out: 
         store(out, i + 8, s2)
         store(out, i + 12, s3)
         i += 16
-    while i < n:
-        s0 = spread(0.0) if fresh else load_until(out, i, n)
+    while i + 4 <= n:
+        s0 = spread(0.0) if fresh else load(out, i)
         for j in range(p):
             keep_scalar()
-            s0 = fma(spread(x[j]), load_until(shifted(matrix, j * stride), i, n), s0)
-        if i + 4 <= n:
-            store(out, i, s0)
-        else:
-            out[i] = lane(s0, 0)
-            if i + 1 < n:
-                out[i + 1] = lane(s0, 1)
-            if i + 2 < n:
-                out[i + 2] = lane(s0, 2)
+            s0 = fma(spread(x[j]), load(matrix, j * stride + i), s0)
+        store(out, i, s0)
         i += 4
+    if i < n:
+        middle, last = (i + n) >> 1, n - 1  # with i, all that are left, and perhaps some twice
+        a, b, c = (0.0, 0.0, 0.0) if fresh else (out[i], out[middle], out[last])
+        for j in range(p):
+            keep_scalar()
+            row = shifted(matrix, j * stride)
+            a, b, c = a + x[j] * row[i], b + x[j] * row[middle], c + x[j] * row[last]
+        out[i], out[middle], out[last] = a, b, c
 
 
 @routine
@@ -254,10 +261,10 @@ def weighted_gram(n: int, p: int, q: int, left: In, right: In, weights: In, work
         _add_gram(count, n, p, q, shifted(left, k), shifted(right, k), shifted(weights, k), scaled, out)
     if whole < n:
         for i in range(p):
-            rest = multiply(load_until(weights, whole, n), load_until(shifted(left, i * n), whole, n))
+            rest = multiply(load_rest(weights, whole, n), load_rest(shifted(left, i * n), whole, n))
             for j in range(i + 1 if symmetric else q):
                 keep_scalar()
-                out[i * q + j] += total(multiply(rest, load_until(shifted(right, j * n), whole, n)))
+                out[i * q + j] += total(multiply(rest, load_rest(shifted(right, j * n), whole, n)))
     if symmetric:
         for i in range(p):
             for j in range(i):

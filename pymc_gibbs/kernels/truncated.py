@@ -102,8 +102,9 @@ def sweep_coordinates(
             return NOT_FINITE
         low, high = lower[j], upper[j]
         for entry in range(bound_starts[j], bound_starts[j + 1]):
-            slope = bound_values[entry]
-            wall = old - (1.0 - _ROUNDING) * work[bound_rows[entry]] / slope
+            slope, gap = bound_values[entry], work[bound_rows[entry]]
+            # A gap that rounding made negative would, over a tiny slope, put the wall far on the wrong side.
+            wall = old - (1.0 - _ROUNDING) * choose(gap > 0.0, gap, 0.0) / slope
             low = choose((slope > 0.0) & (wall > low), wall, low)
             high = choose((slope < 0.0) & (wall < high), wall, high)
         new = old
@@ -229,6 +230,7 @@ def sweep_whitened(
                 low = -gaps[r] / row[p + r]
             if gaps[r] + high * row[p + r] < 0.0 and row[p + r] < 0.0:
                 high = -gaps[r] / row[p + r]
+        low, high = min(low, 0.0), max(high, 0.0)  # rounding must not force a step
         if low < high:
             step = _restricted_normal(rng, 1.0, -w[k], low, high)
             for j in range(k + 1):

@@ -116,6 +116,13 @@ def test_thin_slab_holds_when_evaluated_afresh(move):
     assert move is reflect_path or np.unique(draws[:, 0]).size > 1000
 
 
+@every_move
+def test_a_rounding_error_in_the_slack_does_not_throw_a_coordinate_far(move):
+    status, x = step(move, np.eye(2), 0, [0, 1], bounds=[1e-18, 1], offsets=[-1 - 1e-15])
+    assert status == OK
+    assert abs(x[0]) < 6
+
+
 @pytest.mark.parametrize(("shift", "lower", "upper"), [(0.0, -1, 2), (-2.0, 1, inf), (3.0, -inf, 2), (1.0, 0, 2)])
 def test_no_precision_is_proper_between_bounds(shift, lower, upper):
     draws = chain(20_000, *instructions(sweep_coordinates, [[0]], 0, [1.5], lower, upper, shift=[shift]))
