@@ -8,6 +8,7 @@ A *tape* is an int64 array of instructions ``[address, argument count, *argument
 import ctypes
 import functools
 import hashlib
+import importlib
 import inspect
 import logging
 import re
@@ -41,7 +42,8 @@ INDEX_OUT_OF_RANGE = 4
 CALLBACK_FAILED = 5
 STATUS_BITS = 4
 
-_log = logging.getLogger("pymc.gibbs")
+_log = logging.getLogger("pymc_gibbs")
+_kernels: dict[tuple[str, str], "Kernel"] = {}
 _compiler_lock = threading.RLock()
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -80,7 +82,7 @@ def source_digest(module: str) -> str:
 
 @functools.cache
 def _announce_compilation() -> None:
-    _log.info("Compiling Gibbs kernels. Each is compiled once, and then loaded from a cache on disk.")
+    _log.warning("Compiling Gibbs kernels. Each is compiled once, and then loaded from a cache on disk.")
 
 
 class Kernel:
@@ -92,6 +94,7 @@ class Kernel:
         self.kinds = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
         self.__doc__ = function.__doc__
         self._compiled: Any = None
+        _kernels[function.__module__, self.name] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _find_kernel, (self.function.__module__, self.name)
@@ -135,7 +138,8 @@ kernel = Kernel
 
 
 def _find_kernel(module: str, name: str) -> Kernel:
-    return getattr(__import__(module, fromlist=[name]), name)
+    importlib.import_module(module)
+    return _kernels[module, name]
 
 
 @intrinsic

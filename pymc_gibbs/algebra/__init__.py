@@ -1,0 +1,1 @@
+"""Flat vector expressions in a canonical form, and what can be proved about them. No PyMC here."""

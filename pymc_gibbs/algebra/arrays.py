@@ -1,0 +1,78 @@
+"""Constant vectors. One whose elements are all equal is held with stride 0, and costs no memory."""
+
+import hashlib
+from typing import Any
+
+import numpy as np
+
+
+def uniform(value: float, size: int) -> np.ndarray:
+    array = np.ndarray((size,), np.float64, np.array([value], np.float64), strides=(0,))
+    array.flags.writeable = False
+    return array
+
+
+def is_uniform(array: np.ndarray) -> bool:
+    """Whether a compact array holds one value."""
+    return array.size == 1 or (array.size > 0 and not any(array.strides))
+
+
+def equals(array: np.ndarray, value: float) -> bool:
+    """Whether a compact array holds `value` throughout."""
+    return array.size == 0 or (is_uniform(array) and array.flat[0] == value)
+
+
+def compact(values: Any) -> np.ndarray:
+    array = np.asarray(values, np.float64)
+    if array.size == 0:
+        return np.zeros(0)
+    first = array.flat[0]
+    if is_uniform(array) or (first == array.flat[array.size - 1] and (array == first).all()):
+        return uniform(first + 0.0, array.size)
+    return np.ascontiguousarray(array).reshape(-1)
+
+
+def short(array: np.ndarray) -> np.ndarray:
+    """The least that broadcasts to a compact array."""
+    return array[:1] if is_uniform(array) else array
+
+
+def lengthen(values: np.ndarray, size: int) -> np.ndarray:
+    return uniform(values.flat[0] + 0.0, size) if values.size == 1 and size else compact(values)
+
+
+def absorbing_product(a: Any, b: Any) -> np.ndarray:
+    """a·b, where zero times anything is zero: a count or mask of 0 removes a term of -inf."""
+    with np.errstate(all="ignore"):
+        product = np.multiply(a, b)
+    return np.where((a == 0) | (b == 0), 0.0, product) if np.isnan(product).any() else product
+
+
+def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if equals(a, 1):
+        return b
+    return a if equals(b, 1) else lengthen(absorbing_product(short(a), short(b)), a.size)
+
+
+def plus(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    if equals(a, 0):
+        return b
+    with np.errstate(all="ignore"):
+        return a if equals(b, 0) else lengthen(short(a) + short(b), a.size)
+
+
+def select(array: np.ndarray, index: np.ndarray) -> np.ndarray:
+    return uniform(array[0], index.size) if is_uniform(array) and index.size else compact(array[index])
+
+
+def digest(*parts: Any) -> bytes:
+    """A fingerprint of content that is the same in every process, so that sums keep one order."""
+    result = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            flipped = part.ndim == 2 and not part.flags.c_contiguous
+            result.update(repr((part.shape, part.dtype.char, flipped)).encode())
+            result.update(part.flat[:1] if is_uniform(part) else np.ascontiguousarray(part.T if flipped else part))
+        else:
+            result.update(part if isinstance(part, bytes) else repr(part).encode())
+    return result.digest()[:16]

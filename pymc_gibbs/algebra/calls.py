@@ -1,0 +1,86 @@
+"""Expressions that a kernel or a Python function computes, and that no proof can see into."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pymc_gibbs.algebra.expression import REALS, Const, Interval, Node, constant, walk
+from pymc_gibbs.kernels.abi import Kernel
+
+
+@dataclass(frozen=True)
+class Work:
+    """Scratch space for a kernel."""
+
+    size: int
+
+
+class KernelFailure(ArithmeticError):
+    """A kernel returned a status other than OK, in the statements that `label` names."""
+
+    def __init__(self, status: int, label: str = "") -> None:
+        super().__init__(status, label)
+        self.status, self.label = status, label
+
+
+class Call(Node):
+    """A kernel's last argument, after it ran on `operands`. Each of `batch` slices has its own inputs."""
+
+    kernel: Kernel
+    operands: tuple[Any, ...]
+    batch: int
+    bounds: Interval
+
+    def rebuild(self, args: Sequence[Node]) -> Node:
+        fresh = iter(args)
+        operands = [next(fresh) if isinstance(x, Node) else x for x in self.operands]
+        return call(self.kernel, *operands, size=self.size, batch=self.batch, bounds=self.bounds)
+
+    @cached_property
+    def interval(self) -> Interval:
+        return self.bounds
+
+
+def call(kernel: Kernel, *operands: Any, size: int, batch: int = 1, bounds: Interval = REALS) -> Node:
+    args = [x for x in operands if isinstance(x, Node)]
+    if all(isinstance(x, Const) for x in args):
+        out = np.zeros(size)
+        if status := kernel(*map(_concrete, operands), out):
+            raise KernelFailure(status)
+        return constant(out)
+    node = Call()
+    node.kernel, node.operands, node.batch, node.bounds = kernel, operands, batch, bounds
+    return node.intern(size, args, kernel.name, *(None if isinstance(x, Node) else x for x in operands))
+
+
+def _concrete(operand: Any) -> Any:
+    if isinstance(operand, Const):
+        return np.array(operand.value)
+    return np.zeros(operand.size) if isinstance(operand, Work) else operand
+
+
+class Callback(Node):
+    """What a picklable Python function returns for flat arrays. Slow, and it holds the GIL."""
+
+    function: Callable[..., np.ndarray]
+    name: str
+
+    def rebuild(self, args: Sequence[Node]) -> Node:
+        return callback(self.name, self.function, args, self.size)
+
+
+def callback(name: str, function: Callable[..., np.ndarray], args: Sequence[Node], size: int) -> Node:
+    node = Callback()
+    node.name, node.function = name, function
+    # Not interned: two functions cannot be compared. The digest only orders terms.
+    node.size, node.args, node.digest = size, tuple(args), name.encode() + b"".join(x.digest for x in args)[:64]
+    node.variables = frozenset().union(*(x.variables for x in args))
+    return node
+
+
+def python_ops(nodes: Sequence[Node], variables: Sequence[Node]) -> list[str]:
+    """The names of the callbacks through which `nodes` depend on `variables`."""
+    return [x.name for x in walk(nodes, lambda x: not x.variables.isdisjoint(variables)) if isinstance(x, Callback)]

@@ -1,0 +1,545 @@
+"""Expressions over flat float64 vectors, kept in a canonical form as they are built.
+
+Equal expressions are one object. Everything linear is one `Affine`; constants fold; and work moves
+to the smallest vector that can do it, so ``sum(tau[group] * y)`` becomes ``sums @ tau``. Sufficient
+statistics therefore need no code of their own. Zero times anything, even -inf or NaN, is zero.
+"""
+
+import weakref
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property, reduce
+from typing import Any, Self
+
+import numpy as np
+
+from pymc_gibbs.algebra import arrays, matrices
+from pymc_gibbs.algebra.arrays import absorbing_product, compact, digest, equals, is_uniform, short, uniform
+from pymc_gibbs.algebra.matrices import Dense, Gather, Matrix
+
+TINY = 1e-300  # the lower bound of what is strictly positive
+BELOW_ONE = 1 - 2.0**-53
+Interval = tuple[float, float]
+REALS: Interval = (-np.inf, np.inf)
+
+_interned: weakref.WeakValueDictionary = weakref.WeakValueDictionary()
+
+
+class Node:
+    """An expression. `interval` bounds every element while each variable is within its own."""
+
+    __array_ufunc__ = None  # so that `array * node` comes here
+    size: int
+    args: tuple["Node", ...] = ()
+    digest: bytes
+    variables: frozenset["Var"]
+
+    def intern(self, size: int, args: Sequence["Node"], *data: Any) -> Self:
+        self.size, self.args = size, tuple(args)
+        self.digest = digest(type(self).__name__, size, *data, *(arg.digest for arg in args))
+        self.variables = frozenset().union(*(arg.variables for arg in args))
+        return _interned.setdefault((self.digest, *map(id, args)), self)
+
+    def rebuild(self, args: Sequence["Node"]) -> "Node":
+        """The same operation on other arguments."""
+        raise NotImplementedError
+
+    @cached_property
+    def interval(self) -> Interval:
+        return REALS
+
+    @cached_property
+    def integer(self) -> bool:
+        return False
+
+    @property
+    def lower(self) -> float:
+        return self.interval[0]
+
+    @property
+    def upper(self) -> float:
+        return self.interval[1]
+
+    def __add__(self, other: Any) -> "Node":
+        return add(self, other)
+
+    def __mul__(self, other: Any) -> "Node":
+        return multiply(self, other)
+
+    __radd__, __rmul__ = __add__, __mul__
+
+    def __neg__(self) -> "Node":
+        return multiply(self, -1.0)
+
+    def __sub__(self, other: Any) -> "Node":
+        return add(self, -as_node(other))
+
+    def __rsub__(self, other: Any) -> "Node":
+        return add(-self, other)
+
+    def __pow__(self, exponent: float) -> "Node":
+        return power(self, exponent)
+
+    def __truediv__(self, other: Any) -> "Node":
+        return multiply(self, power(as_node(other), -1))
+
+    def __rtruediv__(self, other: Any) -> "Node":
+        return multiply(power(self, -1), other)
+
+
+class Var(Node):
+    """Storage that updates write: a model's variable, a latent, or scratch space.
+
+    A `logged` variable keeps its logarithm (and that of its complement) beside it, since a Gamma or
+    Beta draw with a small shape is often too close to 0 or 1 for a float to hold.
+    """
+
+    def __init__(
+        self, name: str, size: int, interval: Interval = REALS, integer: bool = False, logged: Sequence[str] = ()
+    ) -> None:
+        self.name, self.size, self.digest = name, size, digest("Var", name, size)
+        self.__dict__.update(interval=interval, integer=integer)
+        self.variables = frozenset([self])
+        self.logs = {function: Var(f"{function}({name})", size) for function in logged}
+
+    def __repr__(self) -> str:
+        return self.name
+
+
+class Const(Node):
+    value: np.ndarray
+
+    @cached_property
+    def interval(self) -> Interval:
+        values = short(self.value)
+        return (float(values.min()), float(values.max())) if self.size and not np.isnan(values).any() else REALS
+
+    @cached_property
+    def integer(self) -> bool:
+        return bool((short(self.value) == np.floor(short(self.value))).all())
+
+
+class Affine(Node):
+    """``offset + Σ matrix @ argument``."""
+
+    offset: np.ndarray
+    terms: tuple[tuple[Matrix, Node], ...]
+
+    def rebuild(self, args: Sequence[Node]) -> Node:
+        return add(constant(self.offset), *(apply(matrix, x) for (matrix, _), x in zip(self.terms, args, strict=True)))
+
+    @cached_property
+    def row_intervals(self) -> tuple[np.ndarray, np.ndarray]:
+        low = high = short(self.offset)
+        with np.errstate(all="ignore"):
+            for matrix, x in self.terms:
+                positive, negative = matrices.signed_row_sums(matrix)
+                low = low + absorbing_product(positive, x.lower) + absorbing_product(negative, x.upper)
+                high = high + absorbing_product(positive, x.upper) + absorbing_product(negative, x.lower)
+        return np.where(np.isnan(low), -np.inf, low), np.where(np.isnan(high), np.inf, high)
+
+    @cached_property
+    def interval(self) -> Interval:
+        low, high = self.row_intervals
+        return float(low.min()), float(high.max())
+
+    @cached_property
+    def integer(self) -> bool:
+        numbers = [short(self.offset), *(matrices.entry_values(matrix) for matrix, _ in self.terms)]
+        return all(x.integer for x in self.args) and all((a == np.floor(a)).all() for a in numbers)
+
+    @cached_property
+    def selects(self) -> bool:
+        """Whether no row holds more than one entry, as after indexing or concatenation."""
+        gathers = [matrix for matrix, _ in self.terms if isinstance(matrix, Gather)]
+        return len(gathers) == len(self.terms) and (len(gathers) == 1 or np.max(self.entries_by_row) <= 1)
+
+    @cached_property
+    def rescales(self) -> bool:
+        """Whether each row is a constant, or a multiple of one element."""
+        return self.selects and (equals(self.offset, 0) or not ((self.offset != 0) & (self.entries_by_row > 0)).any())
+
+    @property
+    def entries_by_row(self) -> np.ndarray:
+        return np.asarray(sum(short(matrix.scale) != 0 for matrix, _ in self.terms if isinstance(matrix, Gather)))
+
+
+class Product(Node):
+    def rebuild(self, args: Sequence[Node]) -> Node:
+        return multiply(*args)
+
+    @cached_property
+    def interval(self) -> Interval:
+        ends = np.ones(1)
+        for x in self.args:
+            ends = absorbing_product(ends[:, None], np.array(x.interval)).ravel()
+            ends = np.array([ends.min(), ends.max()])
+        return (max(ends[0], TINY) if all(x.lower > 0 for x in self.args) else ends[0]), ends[1]
+
+    @cached_property
+    def integer(self) -> bool:
+        return all(x.integer for x in self.args)
+
+
+class Power(Node):
+    exponent: float
+
+    def rebuild(self, args: Sequence[Node]) -> Node:
+        return power(args[0], self.exponent)
+
+    @cached_property
+    def interval(self) -> Interval:
+        (base,) = self.args
+        if base.lower < 0:
+            return (0.0, np.inf) if self.exponent % 2 == 0 else REALS
+        with np.errstate(all="ignore"):
+            low, high = sorted(np.abs(base.interval) ** self.exponent)
+        return (max(low, TINY) if base.lower > 0 else low), high
+
+
+class Pick(Node):
+    """``table[position]`` for positions that vary. One out of range stops the run."""
+
+    def rebuild(self, args: Sequence[Node]) -> Node:
+        return pick(*args)
+
+    @cached_property
+    def interval(self) -> Interval:
+        return self.args[0].interval
+
+    @cached_property
+    def integer(self) -> bool:
+        return self.args[0].integer
+
+
+class Scatter(Node):
+    """The sums of values by position, for positions that vary."""
+
+    def rebuild(self, args: Sequence[Node]) -> Node:
+        return scatter(args[0], args[1], self.size)
+
+    @cached_property
+    def interval(self) -> Interval:
+        values = self.args[1]
+        return (0.0 if values.lower >= 0 else -np.inf), (0.0 if values.upper <= 0 else np.inf)
+
+
+class Where(Node):
+    def rebuild(self, args: Sequence[Node]) -> Node:
+        return where(*args)
+
+    @cached_property
+    def interval(self) -> Interval:
+        _, a, b = self.args
+        return min(a.lower, b.lower), max(a.upper, b.upper)
+
+    @cached_property
+    def integer(self) -> bool:
+        return all(x.integer for x in self.args)
+
+
+def constant(values: Any, size: int | None = None) -> Const:
+    node = Const()
+    node.value = compact(values) if size is None else uniform(values + 0.0, size)
+    return node.intern(node.value.size, (), node.value)
+
+
+def as_node(x: Any) -> Node:
+    return x if isinstance(x, Node) else constant(x)
+
+
+def fixed_values(x: Node) -> np.ndarray:
+    assert isinstance(x, Const)
+    return x.value
+
+
+def is_constant(x: Node, value: float) -> bool:
+    return isinstance(x, Const) and equals(x.value, value)
+
+
+def broadcast(x: Node, size: int) -> Node:
+    if x.size == size:
+        return x
+    if x.size != 1:
+        raise ValueError(f"cannot broadcast {x.size} elements to {size}")
+    return constant(x.value[0], size) if isinstance(x, Const) else apply(Gather(None, uniform(1.0, size), 1), x)
+
+
+def aligned(*operands: Any) -> list[Node]:
+    nodes = [x for x in operands if isinstance(x, Node) or np.ndim(x)]
+    size = next((x.size for x in nodes if x.size != 1), 1)
+    return [broadcast(as_node(x), size) if isinstance(x, Node) or np.ndim(x) else constant(x, size) for x in operands]
+
+
+def as_scalar(x: Node) -> Node | None:
+    """The one element that `x` repeats, if it visibly does."""
+    if x.size == 1:
+        return x
+    if isinstance(x, Const):
+        return constant(x.value[0], 1) if is_uniform(x.value) else None
+    if isinstance(x, Affine) and is_uniform(x.offset):
+        if all(isinstance(matrix, Gather) and matrix.repeats for matrix, _ in x.terms):
+            return take(x, np.zeros(1, int))
+    return None
+
+
+def as_gather(x: Node) -> tuple[Gather, Node] | None:
+    """`x` as ``scale * argument[index]``."""
+    if isinstance(x, Affine) and len(x.terms) == 1 and equals(x.offset, 0):
+        matrix, argument = x.terms[0]
+        if isinstance(matrix, Gather):
+            return matrix, argument
+    return None
+
+
+def linear_parts(x: Node) -> tuple[np.ndarray, Sequence[tuple[Matrix, Node]]]:
+    if isinstance(x, Const):
+        return x.value, ()
+    return (x.offset, x.terms) if isinstance(x, Affine) else (uniform(0.0, x.size), [(matrices.identity(x.size), x)])
+
+
+def _finite(x: Node) -> bool:
+    return isinstance(x, Var) or (isinstance(x, Product | Affine) and all(map(_finite, x.args)))
+
+
+def _affine(offset: np.ndarray, terms: Iterable[tuple[Matrix, Node]]) -> Node:
+    merged: dict[Node, Matrix] = {}
+    for matrix, x in terms:
+        merged[x] = matrices.add(merged[x], matrix) if x in merged else matrix
+    kept = []
+    for x, matrix in sorted(merged.items(), key=lambda item: item[0].digest):
+        if isinstance(matrix, Dense) and not _finite(x) and not matrix.full:
+            matrix = matrices.Sparse(matrix.csr())  # the dense kernels would turn 0·inf into NaN
+        if not matrices.is_zero(matrix):
+            kept.append((matrix, x))
+    if not kept:
+        return constant(offset)
+    first = kept[0][0]
+    if len(kept) == 1 and isinstance(first, Gather) and first.index is None and equals(first.scale, 1):
+        if equals(offset, 0):
+            return kept[0][1]
+    node = Affine()
+    node.offset, node.terms = offset, tuple(kept)
+    return node.intern(offset.size, [x for _, x in kept], offset, *(matrix.digest for matrix, _ in kept))
+
+
+def add(*operands: Any) -> Node:
+    parts = [linear_parts(x) for x in aligned(*operands)]
+    return _affine(reduce(arrays.plus, (offset for offset, _ in parts)), (term for _, terms in parts for term in terms))
+
+
+def apply(matrix: Matrix, x: Node) -> Node:
+    """``matrix @ x``."""
+    if matrices.is_zero(matrix):
+        return constant(0.0, matrix.shape[0])
+    if isinstance(x, Const):
+        return constant(matrix.dot(x.value))
+    zero = uniform(0.0, matrix.shape[0])
+    gather = matrix if isinstance(matrix, Gather) else None
+    if isinstance(x, Affine) and _worth_fusing(matrix, x):
+        fused = (apply(matrices.compose(matrix, inner), argument) for inner, argument in x.terms)
+        return add(constant(matrix.dot(x.offset)), *fused)
+    if gather and isinstance(x, Pick) and gather.shape[0] < gather.shape[1]:
+        return multiply(pick(x.args[0], apply(gather.unscaled(), x.args[1])), gather.scale)
+    if not gather and isinstance(x, Product) and matrix.shape[0] < matrix.shape[1]:
+        scalars, others = split_scalars(x.args)
+        if scalars and others:
+            return multiply(*scalars, apply(matrix, multiply(*others)))
+    return _affine(zero, [(matrix, x)])
+
+
+def _worth_fusing(matrix: Matrix, x: Affine) -> bool:
+    if isinstance(matrix, Gather):
+        return not matrix.expands or x.rescales
+    separate = matrix.entries + sum(inner.entries for inner, _ in x.terms)
+    return sum(matrices.product_entries(matrix, inner) for inner, _ in x.terms) <= 2 * separate + 256
+
+
+def split_scalars(factors: Iterable[Node]) -> tuple[list[Node], list[Node]]:
+    pairs = [(as_scalar(x), x) for x in factors]
+    return [scalar for scalar, _ in pairs if scalar is not None], [x for scalar, x in pairs if scalar is None]
+
+
+def take(x: Node, index: np.ndarray) -> Node:
+    return apply(matrices.selector(np.ravel(index), x.size), x)
+
+
+def total(x: Node) -> Node:
+    return apply(matrices.from_dense(uniform(1.0, x.size)[None, :]), x) if x.size else constant(0.0, 1)
+
+
+def concatenate(nodes: Sequence[Node]) -> Node:
+    nodes = [x for x in nodes if x.size]
+    if len(nodes) < 2:
+        return nodes[0] if nodes else constant([])
+    size, start, placed = sum(x.size for x in nodes), 0, []
+    for x in nodes:
+        index, scale = np.zeros(size, np.int32), np.zeros(size)
+        index[start : start + x.size], scale[start : start + x.size] = np.arange(x.size), 1.0
+        placed.append(apply(Gather(index, compact(scale), x.size), x))
+        start += x.size
+    return add(*placed)
+
+
+def multiply(*operands: Any) -> Node:
+    pending = aligned(*operands)
+    size = pending[0].size
+    varying = [x for x in pending if not isinstance(x, Const)]
+    scale = reduce(arrays.times, (x.value for x in pending if isinstance(x, Const)), uniform(1.0, size))
+    if not varying or equals(scale, 0):
+        return constant(scale)
+    if len(varying) == 1:
+        return apply(matrices.diagonal(scale), varying[0])
+    exponents: dict[Node, float] = {}
+    gathered: dict[bytes, tuple[Gather, list[Node]]] = {}
+    while varying:
+        x = varying.pop()
+        if isinstance(x, Product):
+            varying += x.args
+        elif size > 1 and (scalar := as_scalar(x)) is not None:
+            gathered.setdefault(b"", (Gather(None, uniform(1.0, size), 1), []))[1].append(scalar)
+        elif found := as_gather(x):
+            matrix, argument = found
+            scale = arrays.times(scale, matrix.scale)
+            if matrix.index is None:
+                varying.append(argument)
+            else:
+                key = b"" if argument.size == 1 else matrix.index_digest
+                gathered.setdefault(key, (matrix.unscaled(), []))[1].append(argument)
+        else:
+            base, exponent = (x.args[0], x.exponent) if isinstance(x, Power) else (x, 1.0)
+            exponents[base] = exponents.get(base, 0.0) + exponent
+    if not exponents and len(gathered) == 2 and b"" in gathered:
+        ((matrix, arguments),) = (group for key, group in gathered.items() if key)
+        if matrix.expands:
+            arguments += gathered.pop(b"")[1]
+    factors = [apply(matrix, multiply(*arguments)) for matrix, arguments in gathered.values()]
+    factors += [power(base, exponent) for base, exponent in exponents.items()]
+    for x in factors:
+        scale = arrays.times(scale, x.value) if isinstance(x, Const) else scale
+    factors = sorted((x for x in factors if not isinstance(x, Const)), key=lambda x: x.digest)
+    if not factors:
+        return constant(scale)
+    return apply(matrices.diagonal(scale), factors[0] if len(factors) == 1 else Product().intern(size, factors))
+
+
+def through_choice(function: Callable[[Node], Node], x: Node) -> Node | None:
+    """`function(x)` with the function moved inside a repetition or a choice, if `x` is one."""
+    if x.size > 1 and (scalar := as_scalar(x)) is not None:
+        return broadcast(function(scalar), x.size)
+    if isinstance(x, Pick):
+        return pick(function(x.args[0]), x.args[1])
+    if isinstance(x, Where):
+        return where(x.args[0], function(x.args[1]), function(x.args[2]))
+    return None
+
+
+def power(x: Node, exponent: float) -> Node:
+    exponent = float(exponent)
+    whole = exponent.is_integer()
+    if exponent in (0, 1):
+        return x if exponent else constant(1.0, x.size)
+    with np.errstate(all="ignore"):
+        if isinstance(x, Const):
+            return constant(arrays.lengthen(short(x.value) ** exponent, x.size))
+        if (moved := through_choice(lambda part: power(part, exponent), x)) is not None:
+            return moved
+        if isinstance(x, Power) and (x.args[0].lower >= 0 or (whole and x.exponent.is_integer())):
+            return power(x.args[0], x.exponent * exponent)
+        if isinstance(x, Product) and (whole or all(factor.lower >= 0 for factor in x.args)):
+            return multiply(*(power(factor, exponent) for factor in x.args))
+        if isinstance(x, Affine) and x.rescales and (whole or scales_nonnegative(x)):
+            terms = [
+                apply(m.rescaled(_power_of_entries(m.scale, exponent)), power(argument, exponent))
+                for m, argument in x.terms
+                if isinstance(m, Gather)
+            ]
+            return add(arrays.lengthen(np.where(x.entries_by_row, 0.0, short(x.offset) ** exponent), x.size), *terms)
+    node = Power()
+    node.exponent = exponent
+    return node.intern(x.size, [x], exponent)
+
+
+def _power_of_entries(scale: np.ndarray, exponent: float) -> np.ndarray:
+    return arrays.lengthen(np.where(short(scale) == 0, 0.0, short(scale) ** exponent), scale.size)
+
+
+def scales_nonnegative(x: Affine) -> bool:
+    return all(matrices.entry_values(matrix).min() >= 0 and argument.lower >= 0 for matrix, argument in x.terms)
+
+
+def _fixed_positions(position: Const, size: int) -> np.ndarray:
+    if not (position.integer and position.lower >= 0 and position.upper < size) and position.size:
+        raise IndexError(f"an index is out of range for {size} elements")
+    return position.value.astype(np.int32)
+
+
+def pick(table: Node, position: Node) -> Node:
+    if isinstance(position, Const):
+        return take(table, _fixed_positions(position, table.size))
+    if position.lower >= 0 and position.upper < table.size and (scalar := as_scalar(table)) is not None:
+        return broadcast(scalar, position.size)
+    if position.size > 1 and (scalar := as_scalar(position)) is not None:
+        return broadcast(pick(table, scalar), position.size)
+    return Pick().intern(position.size, [table, position])
+
+
+def scatter(position: Node, values: Any, size: int) -> Node:
+    """A vector of `size` sums: each value is added at its position."""
+    values = broadcast(as_node(values), position.size)
+    if isinstance(position, Const):
+        return apply(matrices.selector(_fixed_positions(position, size), size).T, values)
+    outside: list[Any] = [constant(1.0, size)]
+    inside: list[Any] = [constant(1.0, position.size)]
+    pending = [values]
+    while pending:
+        x = pending.pop()
+        if (scalar := as_scalar(x)) is not None:
+            outside.append(scalar)
+        elif isinstance(x, Product):
+            pending += x.args
+        elif (found := as_gather(x)) and found[0].index is None:
+            pending += [constant(found[0].scale), found[1]]
+        elif isinstance(x, Pick) and x.args[1] is position and x.args[0].size == size:
+            outside.append(x.args[0])
+        else:
+            inside.append(x)
+    return multiply(*outside, Scatter().intern(size, [position, multiply(*inside)]))
+
+
+def where(condition: Node, a: Any, b: Any) -> Node:
+    """`a` where the condition, which is 0 or 1, holds, and `b` elsewhere."""
+    condition, a, b = aligned(condition, a, b)
+    if isinstance(condition, Const):
+        return condition * a + (1 - condition) * b
+    if a is b:
+        return a
+    if isinstance(a, Const) and isinstance(b, Const) and a.integer and b.integer:
+        if np.isfinite([*a.interval, *b.interval]).all():
+            return b + (a - b) * condition
+    scalars, others = split_scalars([condition, a, b])
+    if not others and a.size > 1:
+        return broadcast(where(*scalars), a.size)
+    return Where().intern(a.size, [condition, a, b])
+
+
+def walk(roots: Iterable[Node], enter: Callable[[Node], bool] = lambda node: True) -> Iterator[Node]:
+    """The nodes that pass `enter` and can be reached through such nodes, arguments before their users."""
+    seen: set[Node] = set()
+    stack = [(root, False) for root in reversed(list(roots))]
+    while stack:
+        node, expanded = stack.pop()
+        if expanded:
+            yield node
+        elif node not in seen and enter(node):
+            seen.add(node)
+            stack += [(node, True), *((arg, False) for arg in reversed(node.args))]
+
+
+def substitute(x: Node, replacements: dict[Any, Node]) -> Node:
+    """`x` with variables, or whole subexpressions, replaced."""
+    touched = frozenset().union(*(node.variables for node in replacements))
+    done = dict(replacements)
+    for node in walk([x], lambda node: node not in replacements and not touched.isdisjoint(node.variables)):
+        args = [done.get(arg, arg) for arg in node.args]
+        done[node] = node if all(new is old for new, old in zip(args, node.args, strict=True)) else node.rebuild(args)
+    return done.get(x, x)

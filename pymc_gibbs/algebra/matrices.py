@@ -1,0 +1,243 @@
+"""Constant matrices in the three shapes that models produce. A zero entry is no entry."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from pymc_gibbs.algebra import arrays
+from pymc_gibbs.algebra.arrays import compact, digest, equals, is_uniform, uniform
+
+
+class Gather:
+    """One entry a row: ``(M x)[i] = scale[i] · x[index[i]]``. Without an index it is diagonal."""
+
+    def __init__(self, index: np.ndarray | None, scale: np.ndarray, columns: int) -> None:
+        if columns == 1:
+            index = None if scale.size == 1 else np.broadcast_to(np.int32(0), scale.shape)
+        elif index is not None:
+            index = np.ascontiguousarray(index, np.int32)
+            if index.size == columns and ((index == np.arange(columns)) | (scale == 0)).all():
+                index = None
+        self.index, self.scale, self.shape = index, scale, (scale.size, columns)
+        self.entries = scale.size
+
+    @property
+    def positions(self) -> np.ndarray:
+        return np.arange(self.shape[0], dtype=np.int32) if self.index is None else self.index
+
+    @property
+    def expands(self) -> bool:
+        return self.shape[0] > self.shape[1]
+
+    @cached_property
+    def one_column(self) -> bool:
+        index = self.index
+        return index is not None and (is_uniform(index) or (index[0] == index[-1] and bool((index == index[0]).all())))
+
+    @property
+    def repeats(self) -> bool:
+        """Whether all rows are the same."""
+        return is_uniform(self.scale) and self.one_column
+
+    @cached_property
+    def index_digest(self) -> bytes:
+        return digest(self.index, self.shape)
+
+    @cached_property
+    def digest(self) -> bytes:
+        return digest(self.index_digest, self.scale)
+
+    def rescaled(self, scale: np.ndarray) -> "Gather":
+        other = object.__new__(Gather)
+        other.__dict__.update(index=self.index, scale=scale, shape=self.shape, entries=self.entries)
+        other.__dict__["index_digest"] = self.index_digest
+        return other
+
+    def unscaled(self) -> "Gather":
+        return self if equals(self.scale, 1) else self.rescaled(uniform(1.0, self.shape[0]))
+
+    def dot(self, x: np.ndarray) -> np.ndarray:
+        return arrays.times(self.scale, x if self.index is None else arrays.select(x, self.index))
+
+    def csr(self) -> sparse.csr_array:
+        present = self.scale != 0
+        starts = np.concatenate([[0], np.cumsum(present)]).astype(np.int32)
+        return sparse.csr_array((self.scale[present], self.positions[present], starts), shape=self.shape)
+
+    @property
+    def T(self) -> "Matrix":
+        if self.index is None:
+            return self
+        return Dense(self.scale[None, :]) if self.shape[1] == 1 else from_sparse(self.csr().T)
+
+
+class Dense:
+    """Stored with its long side contiguous, which is what the kernels vectorise over."""
+
+    def __init__(self, array: np.ndarray) -> None:
+        if not is_uniform(array) or array.shape[0] > 1:
+            array = np.asarray(array, np.float64, order="F" if array.shape[0] > array.shape[1] else "C")
+        self.array, self.shape, self.entries = array, array.shape, array.size
+
+    @cached_property
+    def digest(self) -> bytes:
+        return digest(self.array)
+
+    @cached_property
+    def full(self) -> bool:
+        return bool(self.array.all())
+
+    def dot(self, x: np.ndarray) -> np.ndarray:
+        if equals(x, 0):
+            return uniform(0.0, self.shape[0])
+        return compact(self.array @ x if np.isfinite(x).all() else self.csr() @ x)
+
+    def csr(self) -> sparse.csr_array:
+        return sparse.csr_array(self.array)
+
+    @property
+    def T(self) -> "Matrix":
+        return from_dense(self.array.T)
+
+
+class Sparse:
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        self.matrix, self.shape, self.entries = matrix, matrix.shape, matrix.nnz
+
+    @cached_property
+    def digest(self) -> bytes:
+        return digest(self.matrix.data, self.matrix.indices, self.matrix.indptr, self.shape)
+
+    def dot(self, x: np.ndarray) -> np.ndarray:
+        return uniform(0.0, self.shape[0]) if equals(x, 0) else compact(self.matrix @ x)
+
+    def csr(self) -> sparse.csr_array:
+        return self.matrix
+
+    @property
+    def T(self) -> "Matrix":
+        return from_sparse(self.matrix.T)
+
+
+Matrix = Gather | Dense | Sparse
+
+
+def diagonal(scale: np.ndarray) -> Gather:
+    return Gather(None, scale, scale.size)
+
+
+def identity(size: int) -> Gather:
+    return diagonal(uniform(1.0, size))
+
+
+def selector(index: np.ndarray, columns: int) -> Gather:
+    return Gather(index, uniform(1.0, index.size), columns)
+
+
+def from_dense(array: np.ndarray) -> Matrix:
+    if array.shape[1] == 1:
+        return Gather(None, compact(array), 1)
+    if array.shape[0] == 1 and is_uniform(row := compact(array)) and row[0] != 0:
+        return Dense(row[None, :])
+    present = np.count_nonzero(array)
+    return Dense(array) if present > max(0.3 * array.size, array.shape[0]) else from_sparse(sparse.csr_array(array))
+
+
+def from_sparse(given: sparse.sparray) -> Matrix:
+    matrix = sparse.csr_array(given, dtype=np.float64, copy=True)
+    matrix.sum_duplicates()
+    matrix.eliminate_zeros()
+    rows, columns = matrix.shape
+    lengths = np.diff(matrix.indptr)
+    if not (lengths > 1).any():
+        index, scale = np.zeros(rows, np.int32), np.zeros(rows)
+        index[lengths > 0], scale[lengths > 0] = matrix.indices, matrix.data
+        return Gather(index, compact(scale), columns)
+    if matrix.nnz > 0.5 * rows * columns:
+        return from_dense(matrix.toarray())
+    matrix.indices, matrix.indptr = matrix.indices.astype(np.int32), matrix.indptr.astype(np.int32)
+    return Sparse(matrix)
+
+
+def kronecker(matrix: np.ndarray | sparse.sparray, before: int, after: int) -> Matrix:
+    """The Kronecker product of an identity, the matrix and another identity."""
+    if before == after == 1 and isinstance(matrix, np.ndarray):
+        return from_dense(matrix)
+    inner = sparse.kron(sparse.csr_array(matrix), sparse.eye_array(after), format="csr")
+    return from_sparse(sparse.kron(sparse.eye_array(before), inner, format="csr"))
+
+
+def is_zero(matrix: Matrix) -> bool:
+    return 0 in matrix.shape or (isinstance(matrix, Gather) and equals(matrix.scale, 0))
+
+
+def as_array(matrix: Matrix) -> np.ndarray:
+    return matrix.array if isinstance(matrix, Dense) else matrix.csr().toarray()
+
+
+def _counts(matrix: Matrix, axis: int) -> np.ndarray:
+    """The number of entries in each row (axis 1) or column (axis 0)."""
+    if isinstance(matrix, Dense):
+        return uniform(matrix.shape[axis], matrix.shape[1 - axis])
+    csr = matrix.csr()
+    return np.diff(csr.indptr) if axis else np.bincount(csr.indices, minlength=matrix.shape[1])
+
+
+def product_entries(left: Matrix, right: Matrix) -> float:
+    """An upper bound on the entries of ``left @ right``."""
+    most = float(left.shape[0]) * right.shape[1]
+    if isinstance(right, Gather):
+        return min(most, left.entries)
+    return most if most < 64 else min(most, float(_counts(left, 0).astype(float) @ _counts(right, 1)))
+
+
+def compose(left: Matrix, right: Matrix) -> Matrix:
+    if isinstance(left, Gather):
+        if left.index is None and equals(left.scale, 1):
+            return right
+        if isinstance(right, Gather):
+            scale = left.dot(right.scale)
+            if left.index is None or right.index is None:
+                return (right if left.index is None else left).rescaled(scale)
+            return Gather(None if right.shape[1] == 1 else right.index[left.index], scale, right.shape[1])
+        if isinstance(right, Dense):
+            rows = right.array if left.index is None else right.array[left.index]
+            return from_dense(arrays.absorbing_product(rows, left.scale[:, None]))
+    if isinstance(right, Gather):
+        if right.shape[1] == 1:
+            return Gather(None, left.dot(right.scale), 1)
+        if right.index is None and equals(right.scale, 1):
+            return left
+        if right.index is None and isinstance(left, Dense):
+            return from_dense(arrays.absorbing_product(left.array, right.scale))
+    a, b = (matrix.array if isinstance(matrix, Dense) else matrix.csr() for matrix in (left, right))
+    product = a @ b
+    return from_sparse(product) if sparse.issparse(product) else from_dense(product)
+
+
+def add(a: Matrix, b: Matrix) -> Matrix:
+    if isinstance(a, Gather) and isinstance(b, Gather):
+        if a.index_digest == b.index_digest:
+            return a.rescaled(arrays.plus(a.scale, b.scale))
+        if ((a.scale == 0) | (b.scale == 0) | (a.positions == b.positions)).all():
+            return Gather(np.where(a.scale != 0, a.positions, b.positions), arrays.plus(a.scale, b.scale), a.shape[1])
+    if isinstance(a, Dense) or isinstance(b, Dense):
+        return from_dense(as_array(a) + as_array(b))
+    return from_sparse(a.csr() + b.csr())
+
+
+def signed_row_sums(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
+    """For each row, the sum of its positive entries and of its negative ones."""
+    if isinstance(matrix, Gather):
+        scale = arrays.short(matrix.scale)
+        return np.maximum(scale, 0), np.minimum(scale, 0)
+    if isinstance(matrix, Dense):
+        return matrix.array.sum(1, where=matrix.array > 0), matrix.array.sum(1, where=matrix.array < 0)
+    return matrix.matrix.maximum(0).sum(1), matrix.matrix.minimum(0).sum(1)
+
+
+def entry_values(matrix: Matrix) -> np.ndarray:
+    if isinstance(matrix, Gather):
+        return arrays.short(matrix.scale)
+    return matrix.array if isinstance(matrix, Dense) else matrix.matrix.data

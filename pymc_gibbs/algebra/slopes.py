@@ -1,0 +1,195 @@
+"""The Jacobian of an expression that is affine in a block of variables, and products of two such."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+from scipy import sparse
+
+from pymc_gibbs.algebra import matrices
+from pymc_gibbs.algebra.arrays import compact, equals, uniform
+from pymc_gibbs.algebra.calls import Work, call
+from pymc_gibbs.algebra.expression import (
+    Affine,
+    Const,
+    Node,
+    Pick,
+    Product,
+    Var,
+    Where,
+    apply,
+    as_gather,
+    as_scalar,
+    constant,
+    multiply,
+    pick,
+    substitute,
+    take,
+    walk,
+)
+from pymc_gibbs.algebra.matrices import Dense, Gather, Matrix
+from pymc_gibbs.algebra.terms import depends
+from pymc_gibbs.kernels.products import weighted_gram
+
+MOST_PAIRS = 200_000_000
+
+
+class TooLarge(Exception):
+    """A product of slopes would have more than `MOST_PAIRS` entries."""
+
+
+@dataclass(frozen=True)
+class Slope:
+    """The map ``x ↦ rows * (matrix @ (inner * x[columns]))``. All but the matrix may vary."""
+
+    rows: Node
+    matrix: Matrix
+    inner: Node
+    columns: Node
+
+
+class Entries(NamedTuple):
+    """Entries of a matrix; those at one place add up."""
+
+    rows: Node
+    columns: Node
+    values: Node
+
+
+def starts(block: Sequence[Var]) -> dict[Var, int]:
+    """Where each variable begins in the block's joint vector."""
+    return dict(zip(block, np.cumsum([0, *(v.size for v in block)]).tolist(), strict=False))
+
+
+def at_zero(x: Node, block: Sequence[Var]) -> Node:
+    return substitute(x, {v: constant(0.0, v.size) for v in block})
+
+
+def is_affine(x: Node, block: Sequence[Var]) -> bool:
+    for node in walk([x], lambda node: depends(node, block)):
+        moving = [arg for arg in node.args if depends(arg, block)]
+        chooser = node.args[isinstance(node, Pick)] if isinstance(node, Pick | Where) else None
+        chosen = chooser is not None and chooser not in moving
+        if not (isinstance(node, Var | Affine) or chosen or (isinstance(node, Product) and len(moving) == 1)):
+            return False
+    return True
+
+
+def slopes(x: Node, block: Sequence[Var]) -> list[Slope]:
+    """Slopes that sum to ``x − at_zero(x)`` and are free of the block, for an affine `x`."""
+    if not depends(x, block):
+        return []
+    if isinstance(x, Var):
+        return [_one_a_row(constant(1.0, x.size), constant(starts(block)[x] + np.arange(x.size)))]
+    if isinstance(x, Affine):
+        return [_compose(matrix, slope) for matrix, argument in x.terms for slope in slopes(argument, block)]
+    if isinstance(x, Product):
+        (moving,) = (arg for arg in x.args if depends(arg, block))
+        scale = multiply(*(arg for arg in x.args if arg is not moving))
+        return [_scale_rows(slope, scale) for slope in slopes(moving, block)]
+    if isinstance(x, Where):
+        condition, a, b = x.args
+        branches = ((a, condition), (b, 1 - condition))
+        return [_scale_rows(slope, chosen) for branch, chosen in branches for slope in slopes(branch, block)]
+    assert isinstance(x, Pick)
+    return [picked for slope in slopes(x.args[0], block) for picked in _pick_rows(slope, x.args[1])]
+
+
+def _one_a_row(inner: Node, columns: Node) -> Slope:
+    return Slope(constant(1.0, inner.size), matrices.identity(inner.size), inner, columns)
+
+
+def _scale_rows(slope: Slope, scale: Node) -> Slope:
+    if (scalar := as_scalar(scale)) is not None:
+        return replace(slope, inner=slope.inner * scalar)
+    if isinstance(slope.matrix, Gather) and slope.matrix.index is None:
+        return replace(slope, inner=slope.inner * scale)
+    return replace(slope, rows=slope.rows * scale)
+
+
+def _compose(matrix: Matrix, slope: Slope) -> Slope:
+    ones = constant(1.0, matrix.shape[0])
+    if isinstance(slope.rows, Const):
+        inner = matrices.compose(matrices.diagonal(slope.rows.value), slope.matrix)
+        return replace(slope, rows=ones, matrix=matrices.compose(matrix, inner))
+    if isinstance(matrix, Gather):
+        return replace(slope, rows=apply(matrix.unscaled(), slope.rows), matrix=matrices.compose(matrix, slope.matrix))
+    rows, columns, values = entries(slope)
+    assert isinstance(rows, Const)
+    by_row = matrices.selector(rows.value, matrix.shape[1]).T
+    return Slope(ones, matrices.compose(matrix, by_row), values, columns)
+
+
+def _pick_rows(slope: Slope, position: Node) -> list[Slope]:
+    """One slope for the first entry of each picked row, one for the second, and so on."""
+    csr, result = slope.matrix.csr(), []
+    lengths = np.diff(csr.indptr)
+    for k in range(lengths.max()):
+        at = np.where(lengths > k, csr.indptr[:-1] + k, csr.indptr[np.argmax(lengths)] + k)
+        inner = slope.rows * take(slope.inner, csr.indices[at]) * np.where(lengths > k, csr.data[at], 0.0)
+        columns = take(slope.columns, csr.indices[at])
+        consecutive = isinstance(columns, Const) and bool((np.diff(columns.value) == 1).all())
+        picked = position + columns.lower if consecutive else pick(columns, position)
+        result.append(_one_a_row(pick(inner, position), picked))
+    return result
+
+
+def entries(slope: Slope) -> Entries:
+    """The slope as a matrix over the block. Its rows are constant."""
+    coo = slope.matrix.csr().tocoo()
+    values = take(slope.rows, coo.row) * take(slope.inner, coo.col) * coo.data
+    return Entries(constant(coo.row), take(slope.columns, coo.col), values)
+
+
+def gram(a: Slope, weight: Node, b: Slope) -> Entries:
+    """``Aᵀ diag(weight) B``. Whatever of it is constant is computed now."""
+    i, j, values = _matrix_gram(a.matrix, multiply(weight, a.rows, b.rows), b.matrix)
+    return Entries(take(a.columns, i), take(b.columns, j), multiply(values, take(a.inner, i), take(b.inner, j)))
+
+
+def _constant_times_scalar(x: Node) -> tuple[np.ndarray, Node] | None:
+    if isinstance(x, Const):
+        return x.value, constant(1.0)
+    if (scalar := as_scalar(x)) is not None:
+        return uniform(1.0, x.size), scalar
+    if (found := as_gather(x)) and (scalar := as_scalar(apply(found[0].unscaled(), found[1]))) is not None:
+        return found[0].scale, scalar
+    return None
+
+
+def _matrix_gram(a: Matrix, weight: Node, b: Matrix) -> tuple[np.ndarray, np.ndarray, Node]:
+    if isinstance(a, Gather) and isinstance(b, Gather) and a.index is None and b.index is None:
+        i = np.arange(weight.size)
+        return i, i, weight * a.scale * b.scale
+    if fixed := _constant_times_scalar(weight):
+        same = equals(fixed[0], fixed[0][0])
+        weighted = b if same else matrices.compose(matrices.diagonal(fixed[0]), b)
+        if matrices.product_entries(a.T, weighted) > MOST_PAIRS:
+            raise TooLarge
+        product = matrices.compose(a.T, weighted).csr().tocoo()
+        return product.row, product.col, fixed[1] * compact(product.data * (fixed[0][0] if same else 1.0))
+    (n, p), q = a.shape, b.shape[1]
+    if isinstance(a, Dense) and isinstance(b, Dense):
+        if p * q > MOST_PAIRS:
+            raise TooLarge
+        left = np.ascontiguousarray(a.array.T)
+        right = left if a.digest == b.digest else np.ascontiguousarray(b.array.T)
+        i, j = np.divmod(np.arange(p * q), q)
+        return i, j, call(weighted_gram, n, p, q, left, right, weight, Work(n), size=p * q)
+    places, by_row = _row_products(a.csr(), b.csr())
+    return *np.divmod(places, q), apply(by_row, weight)
+
+
+def _row_products(a: sparse.csr_array, b: sparse.csr_array) -> tuple[np.ndarray, Matrix]:
+    """The places ``i·q + j`` at which ``a[r, i]·b[r, j]`` is not always zero, and those products by row r."""
+    in_a, in_b = np.diff(a.indptr).astype(np.int64), np.diff(b.indptr).astype(np.int64)
+    if in_a @ in_b > MOST_PAIRS:
+        raise TooLarge
+    pairs = in_a * in_b
+    row = np.repeat(np.arange(a.shape[0]), pairs)
+    first, second = np.divmod(np.arange(row.size) - (np.cumsum(pairs) - pairs)[row], in_b[row])
+    first, second = first + a.indptr[row], second + b.indptr[row]
+    places, place = np.unique(a.indices[first].astype(np.int64) * b.shape[1] + b.indices[second], return_inverse=True)
+    products = sparse.coo_array((a.data[first] * b.data[second], (place, row)), shape=(places.size, a.shape[0]))
+    return places, matrices.from_sparse(products)

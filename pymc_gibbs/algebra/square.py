@@ -1,0 +1,119 @@
+"""Batches of d×d matrices: inverses, factors and determinants, and what cancels between them."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_gibbs.algebra.calls import Call, Work, call
+from pymc_gibbs.algebra.dependence import chosen_blocks
+from pymc_gibbs.algebra.expression import (
+    Node,
+    Product,
+    add,
+    apply,
+    as_gather,
+    constant,
+    is_constant,
+    multiply,
+    pick,
+    split_scalars,
+    take,
+    total,
+)
+from pymc_gibbs.algebra.functions import lgamma, log
+from pymc_gibbs.algebra.matrices import Gather, selector
+from pymc_gibbs.kernels.abi import Kernel
+from pymc_gibbs.kernels.batched import batch_cholesky, batch_inverse, batch_log_determinant
+
+
+def pick_blocks(table: Node, number: Node, width: int) -> Node:
+    block, within = np.divmod(np.arange(number.size * width), width)
+    return pick(table, take(number, block) * width + within)
+
+
+def operand_of(x: Node, kernel: Kernel) -> Node | None:
+    return x.args[0] if isinstance(x, Call) and x.kernel is kernel else None
+
+
+def _on_diagonal(size: int, d: int) -> np.ndarray:
+    return np.arange(size) % (d * d) % (d + 1) == 0
+
+
+def diagonal_of(x: Node, d: int) -> Node | None:
+    """The diagonals, if all else is zero."""
+    on = _on_diagonal(x.size, d)
+    return take(x, np.flatnonzero(on)) if d == 1 or is_constant(take(x, np.flatnonzero(~on)), 0) else None
+
+
+def _from_diagonal(values: Node, d: int) -> Node:
+    on = _on_diagonal(values.size * d, d)
+    return apply(Gather(np.maximum(np.cumsum(on) - 1, 0), on.astype(float), values.size), values)
+
+
+def split_scale(x: Node) -> tuple[Node, Node] | None:
+    """`x` as a positive scalar that varies, times the rest."""
+    scalar, rest = None, x
+    if isinstance(x, Product):
+        scalars, others = split_scalars(x.args)
+        if scalars and others:
+            scalar, rest = multiply(*scalars), multiply(*others)
+    elif found := as_gather(x):
+        columns = np.unique(found[0].positions[found[0].scale != 0])
+        if columns.size == 1:
+            scalar, rest = take(found[1], columns), constant(found[0].scale)
+    return (scalar, rest) if scalar is not None and scalar.lower > 0 else None
+
+
+def _by_block(operation: Callable[[Node, int], Node], x: Node, d: int, width: int) -> Node | None:
+    """The operation done once for each matrix of a table, if `x` chooses from one."""
+    table, number = chosen_blocks(x, d * d)
+    return None if table is x else pick_blocks(operation(table, d), number, width)
+
+
+def inverse(x: Node, d: int) -> Node:
+    if (original := operand_of(x, batch_inverse)) is not None:
+        return original
+    if (values := diagonal_of(x, d)) is not None:
+        return _from_diagonal(1 / values, d)
+    if scaled := split_scale(x):
+        return inverse(scaled[1], d) / scaled[0]
+    batch = x.size // (d * d)
+    return _by_block(inverse, x, d, d * d) or call(
+        batch_inverse, batch, d, x, Work(2 * d * d), size=x.size, batch=batch
+    )
+
+
+def cholesky(x: Node, d: int) -> Node:
+    if (values := diagonal_of(x, d)) is not None:
+        return _from_diagonal(values**0.5, d)
+    if scaled := split_scale(x):
+        return cholesky(scaled[1], d) * scaled[0] ** 0.5
+    batch = x.size // (d * d)
+    return _by_block(cholesky, x, d, d * d) or call(batch_cholesky, batch, d, x, size=x.size, batch=batch)
+
+
+def log_determinant(x: Node, d: int) -> Node:
+    """NaN where a matrix is not positive definite."""
+    if (original := operand_of(x, batch_inverse)) is not None:
+        return -log_determinant(original, d)
+    if (values := diagonal_of(x, d)) is not None:
+        return row_sums(log(values), d)
+    if scaled := split_scale(x):
+        return log_determinant(scaled[1], d) + d * log(scaled[0])
+    batch = x.size // (d * d)
+    chosen = _by_block(log_determinant, x, d, 1)
+    return chosen or call(batch_log_determinant, batch, d, x, Work(d * d), size=batch, batch=batch)
+
+
+def row_sums(x: Node, width: int) -> Node:
+    """The sum of each run of `width` elements."""
+    rows = x.size // width
+    return total(x) if rows == 1 else apply(selector(np.arange(x.size) // width, rows).T, x)
+
+
+def transpose(x: Node, d: int) -> Node:
+    return take(x, np.arange(x.size).reshape(-1, d, d).mT)
+
+
+def log_multivariate_gamma(a: Node, d: int) -> Node:
+    return add(d * (d - 1) / 4 * np.log(np.pi), *(lgamma(a - j / 2) for j in range(d)))

@@ -1,0 +1,207 @@
+"""Elementwise arithmetic and indexing. A `step` of 0 repeats one value; zero times anything is zero."""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pymc_gibbs.kernels.abi import (
+    INDEX_OUT_OF_RANGE,
+    OK,
+    In,
+    Index,
+    Kernel,
+    Out,
+    inline,
+    kernel,
+    reduction,
+)
+
+
+@inline
+def times(a: float, b: float) -> float:
+    return 0.0 if (a == 0.0) | (b == 0.0) else a * b
+
+
+@kernel
+def copy(n: int, x: In, step: int, out: Out) -> int:
+    if step:
+        for i in range(n):
+            out[i] = x[i]
+    else:
+        value = x[0]
+        for i in range(n):
+            out[i] = value
+    return OK
+
+
+@kernel
+def scalar_multiply_add(a: In, x: In, b: In, out: Out) -> int:
+    out[0] = times(a[0], x[0]) + b[0]
+    return OK
+
+
+@kernel
+def multiply_add(n: int, a: In, a_step: int, x: In, b: In, b_step: int, out: Out) -> int:
+    """out = a·x + b."""
+    first_a, first_b = a[0], b[0]
+    if a_step and b_step:
+        for i in range(n):
+            out[i] = times(a[i], x[i]) + b[i]
+    elif a_step:
+        for i in range(n):
+            out[i] = times(a[i], x[i]) + first_b
+    elif first_a == 0.0 or not math.isfinite(first_a):
+        for i in range(n):
+            out[i] = times(first_a, x[i]) + b[i * b_step]
+    elif b_step:
+        for i in range(n):
+            out[i] = first_a * x[i] + b[i]
+    else:
+        for i in range(n):
+            out[i] = first_a * x[i] + first_b
+    return OK
+
+
+@kernel
+def gather_add(n: int, a: In, a_step: int, x: In, index: Index, b: In, b_step: int, out: Out) -> int:
+    """out = a·x[index] + b."""
+    first_a = a[0]
+    if a_step == 0 and b_step and first_a != 0.0 and math.isfinite(first_a):
+        for i in range(n):
+            out[i] = first_a * x[index[i]] + b[i]
+    else:
+        for i in range(n):
+            out[i] = times(a[i * a_step], x[index[i]]) + b[i * b_step]
+    return OK
+
+
+@reduction
+def _dot(n: int, x: In, y: In) -> float:
+    result = 0.0
+    for i in range(n):
+        result += x[i] * y[i]
+    return result
+
+
+@reduction
+def _sum(n: int, x: In) -> float:
+    result = 0.0
+    for i in range(n):
+        result += x[i]
+    return result
+
+
+@kernel
+def dot(n: int, x: In, y: In, out: Out) -> int:
+    result = _dot(n, x, y)
+    if math.isnan(result):
+        result = 0.0
+        for i in range(n):
+            result += times(x[i], y[i])
+    out[0] = result
+    return OK
+
+
+@kernel
+def total(n: int, x: In, out: Out) -> int:
+    out[0] = _sum(n, x)
+    return OK
+
+
+@kernel
+def pick(n: int, size: int, table: In, position: In, out: Out) -> int:
+    for i in range(n):
+        at = position[i]
+        if not 0.0 <= at < size:
+            return INDEX_OUT_OF_RANGE
+        out[i] = table[np.int64(at)]
+    return OK
+
+
+@kernel
+def scatter(n: int, size: int, position: In, values: In, step: int, out: Out) -> int:
+    for j in range(size):
+        out[j] = 0.0
+    for i in range(n):
+        at = position[i]
+        if not 0.0 <= at < size:
+            return INDEX_OUT_OF_RANGE
+        out[np.int64(at)] += values[i * step]
+    return OK
+
+
+@kernel
+def where(n: int, condition: In, a: In, a_step: int, b: In, b_step: int, out: Out) -> int:
+    for i in range(n):
+        out[i] = a[i * a_step] if condition[i] != 0.0 else b[i * b_step]
+    return OK
+
+
+@kernel
+def require(n: int, condition: In, out: Out) -> int:
+    for i in range(n):
+        out[i] = 0.0 if condition[i] != 0.0 else -math.inf
+    return OK
+
+
+@inline
+def less(x: float, y: float) -> float:
+    return 1.0 if x < y else 0.0
+
+
+@inline
+def at_most(x: float, y: float) -> float:
+    return 1.0 if x <= y else 0.0
+
+
+@inline
+def equal(x: float, y: float) -> float:
+    return 1.0 if x == y else 0.0
+
+
+@inline
+def maximum(x: float, y: float) -> float:
+    return x if (x > y) | (x != x) else y
+
+
+@inline
+def minimum(x: float, y: float) -> float:
+    return x if (x < y) | (x != x) else y
+
+
+@inline
+def power(x: float, y: float) -> float:
+    return x**y
+
+
+@inline
+def logaddexp(x: float, y: float) -> float:
+    return x + math.log(2.0) if x == y else maximum(x, y) + math.log1p(math.exp(-abs(x - y)))
+
+
+@inline
+def modulo(x: float, y: float) -> float:
+    return x - y * np.floor(x / y)
+
+
+@inline
+def wrap_index(x: float, length: float) -> float:
+    return modulo(x, length) if -length <= x < length else math.nan
+
+
+def _pairwise(operation: Callable[[float, float], float]) -> Kernel:
+    def loop(n: int, x: In, x_step: int, y: In, y_step: int, out: Out) -> int:
+        first_x, first_y = x[0], y[0]
+        for i in range(n):
+            out[i] = operation(x[i] if x_step else first_x, y[i] if y_step else first_y)
+        return OK
+
+    loop.__name__ = f"pairwise_{operation.__name__}"
+    return kernel(loop)
+
+
+BINARY = {
+    operation.__name__: _pairwise(operation)
+    for operation in (less, at_most, equal, maximum, minimum, power, logaddexp, modulo, wrap_index)
+}

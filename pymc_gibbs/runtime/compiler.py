@@ -1,0 +1,115 @@
+"""Compiles statements to instructions, keeping track of which computed values still hold."""
+
+from collections.abc import Collection, Mapping, Sequence
+
+from pymc_gibbs.algebra.expression import Affine, Node, Var, as_scalar, walk
+from pymc_gibbs.algebra.functions import Function, function
+from pymc_gibbs.algebra.terms import depends
+from pymc_gibbs.kernels import arithmetic
+from pymc_gibbs.kernels.abi import In, Tape
+from pymc_gibbs.kernels.functions import UNARY
+from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place
+from pymc_gibbs.runtime.layout import lay_out
+from pymc_gibbs.runtime.lowering import Lowering
+from pymc_gibbs.runtime.program import Program
+from pymc_gibbs.runtime.statements import Assign, Labelled, Run, Statement, read, written
+
+
+def compile_program(tapes: Mapping[str, Sequence[Statement]], kept: Collection[Var] = ()) -> Program:
+    """A program with one entry point for each named list of statements, and memory for `kept` variables too."""
+    everything = [statement for statements in tapes.values() for statement in statements]
+    compiler = _Compiler(read(everything))
+    for variable in kept:
+        compiler.home(variable)
+    compiled = {name: compiler.compile(statements, {}) for name, statements in tapes.items()}
+    size = lay_out(list(compiler.homes.values()), list(compiled.values()))
+    return Program(compiled, compiler.homes, size)
+
+
+class _Compiler(Lowering):
+    def __init__(self, nodes: Sequence[Node]) -> None:
+        super().__init__()
+        # A variable's logarithms are kept up to date only if something reads them.
+        self.logs_read = {
+            argument.logs[node.name]
+            for node in walk(nodes)
+            if isinstance(node, Function) and isinstance(argument := node.args[0], Var) and node.name in argument.logs
+        }
+
+    def compile(self, statements: Sequence[Statement], known: dict[Node, Place]) -> list[Instruction]:
+        outer = self.tape, self.known
+        self.tape, self.known = [], known
+        self._statements(statements)
+        tape, (self.tape, self.known) = self.tape, outer
+        return tape
+
+    def _statements(self, statements: Sequence[Statement]) -> None:
+        for statement in statements:
+            if isinstance(statement, Labelled):
+                outer, self.label = self.label, statement.label
+                self._statements(statement.body)
+                self.label = outer
+            elif isinstance(statement, Assign):
+                self._assign(statement)
+            else:
+                self._run(statement)
+
+    def _forget(self, changed: Collection[Var]) -> None:
+        homes = [self.home(variable).store for variable in changed]
+        self.known = {
+            node: place
+            for node, place in self.known.items()
+            if not depends(node, changed) and not any(place.store is home for home in homes)
+        }
+
+    def _assign(self, statement: Assign) -> None:
+        target, value = statement.target, statement.value
+        if value is target or not value.size:
+            return
+        # Logarithms come from the expression, since log(exp(u)) is exact where exp(u) underflows.
+        pairs = [(log, function(name, value)) for name, log in target.logs.items() if log in self.logs_read]
+        pairs.append((target, value))
+        if depends(value, [target]):
+            sources = [self.compute(x.size, arithmetic.copy, x.size, *self.strided(x)) for _, x in pairs]
+            for (variable, _), source in zip(pairs, sources, strict=True):
+                self.emit(arithmetic.copy, value.size, source, 1, self.home(variable).at(statement.start))
+        else:
+            for variable, x in pairs:
+                self._write(self.home(variable).at(statement.start), x)
+        self._forget([target])
+
+    def _write(self, destination: Place, x: Node) -> None:
+        before = len(self.tape)
+        source, step = self.strided(x)
+        last = self.tape[-1] if len(self.tape) > before else None
+        whole = isinstance(source.store, Buffer) and source.store.size == x.size and (step or x.size == 1)
+        if last and whole and isinstance(last.operands[-1], Place) and last.operands[-1].store is source.store:
+            last.operands[-1] = destination
+            self.known = {node: place for node, place in self.known.items() if place.store is not source.store}
+        else:
+            self.emit(arithmetic.copy, x.size, source, step, destination)
+
+    def _run(self, statement: Run) -> None:
+        changed = {*statement.outputs, *written(statement.body)}
+        operands = [None if kind is Tape else self.operand(kind, x) for kind, x in statement.operands]
+        homes = [self.home(variable).store for variable in changed]
+        for k, (kind, x) in enumerate(statement.operands):
+            if kind is In and isinstance(x, Node) and any(operands[k].store is home for home in homes):
+                operands[k] = self.compute(x.size, arithmetic.copy, x.size, operands[k], 1)
+        if not statement.sometimes:
+            self._hoist(read(statement.body), changed)
+        self._forget(changed)
+        if Tape in statement.kernel.kinds:
+            operands[statement.kernel.kinds.index(Tape)] = self.compile(statement.body, dict(self.known))
+        self.emit(statement.kernel, *operands)
+        for variable in statement.outputs:
+            for name, log in variable.logs.items():
+                if log in self.logs_read and log not in changed:
+                    self.emit(UNARY[name], variable.size, self.home(variable), self.home(log))
+
+    def _hoist(self, nodes: Sequence[Node], changed: Collection[Var]) -> None:
+        """Compute, ahead of a loop, the largest parts of `nodes` that it leaves alone."""
+        moving = list(walk(nodes, lambda node: depends(node, changed)))
+        for node in [*nodes, *(arg for parent in moving for arg in parent.args)]:
+            if node.args and not depends(node, changed):
+                self.place((isinstance(node, Affine) and as_scalar(node)) or node)

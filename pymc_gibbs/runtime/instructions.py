@@ -1,0 +1,57 @@
+"""Kernel calls whose operands have no addresses yet."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pymc_gibbs.kernels.abi import Kernel
+
+
+@dataclass(eq=False)
+class Buffer:
+    """Part of a chain's memory. Unless it is a variable's, it is reused after its last reader."""
+
+    size: int
+    start: int = -1
+
+
+class Place(NamedTuple):
+    """Where values begin, in a buffer or in a constant array that all chains share."""
+
+    store: Buffer | np.ndarray
+    offset: int = 0
+
+    def at(self, offset: int) -> "Place":
+        return Place(self.store, self.offset + offset)
+
+
+@dataclass
+class PythonCall:
+    function: Callable[..., np.ndarray]
+    inputs: list[tuple[Place, int]]
+    output: Place
+    size: int
+    done: Place
+
+
+@dataclass(eq=False)
+class Instruction:
+    """Operands are integers, places, `External`s, lists of instructions, or None for the generator."""
+
+    kernel: Kernel | PythonCall
+    operands: list[Any]
+    label: str
+
+    @property
+    def body(self) -> list["Instruction"]:
+        return next((operand for operand in self.operands if isinstance(operand, list)), [])
+
+    def buffers(self) -> list[Buffer]:
+        """The buffers that this instruction, or one that it runs, touches."""
+        places = [operand for operand in self.operands if isinstance(operand, Place)]
+        if isinstance(self.kernel, PythonCall):
+            places += [self.kernel.output, *(place for place, _ in self.kernel.inputs)]
+        own = [place.store for place in places if isinstance(place.store, Buffer)]
+        return own + [buffer for inner in self.body for buffer in inner.buffers()]

@@ -1,0 +1,45 @@
+"""Gives each buffer its position in a chain's memory; temporaries share it once they are dead."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+
+from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place
+
+
+def lay_out(permanent: Sequence[Buffer], tapes: Sequence[list[Instruction]]) -> int:
+    """Set the start of every buffer, and return the number of values that a chain needs."""
+    memory = _Memory()
+    for buffer in permanent:
+        memory.claim(buffer)
+    for tape in tapes:
+        memory.lay_out(tape)
+    return memory.end
+
+
+class _Memory:
+    def __init__(self) -> None:
+        self.end = 0
+        self.free: dict[int, list[int]] = defaultdict(list)
+
+    def claim(self, buffer: Buffer) -> None:
+        if self.free[buffer.size]:
+            buffer.start = self.free[buffer.size].pop()
+        else:
+            buffer.start = self.end + (-self.end % 8 if buffer.size >= 8 else 0)  # a cache line
+            self.end = buffer.start + max(buffer.size, 1)
+
+    def lay_out(self, tape: list[Instruction]) -> None:
+        touched = [instruction.buffers() for instruction in tape]
+        last = {buffer: k for k, buffers in enumerate(touched) for buffer in buffers if buffer.start < 0}
+        for k, instruction in enumerate(tape):
+            direct = [x.store for x in instruction.operands if isinstance(x, Place) and isinstance(x.store, Buffer)]
+            # What lives only inside a loop's body is laid out with that body.
+            for buffer in dict.fromkeys(touched[k]):
+                if buffer.start < 0 and (last[buffer] > k or buffer in direct or not instruction.body):
+                    self.claim(buffer)
+                elif buffer.start < 0:
+                    del last[buffer]
+            self.lay_out(instruction.body)
+            for buffer in dict.fromkeys(touched[k]):
+                if last.get(buffer) == k:
+                    self.free[buffer.size].append(buffer.start)

@@ -1,0 +1,125 @@
+"""A compiled program, which is plain data, and a machine that runs it on one chain's memory."""
+
+import ctypes
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pymc_gibbs.algebra.calls import KernelFailure
+from pymc_gibbs.algebra.expression import Var
+from pymc_gibbs.algebra.functions import NUMPY
+from pymc_gibbs.kernels import control
+from pymc_gibbs.kernels.abi import CALLBACK_FAILED, STATUS_BITS
+from pymc_gibbs.kernels.rng import new_state
+from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place, PythonCall
+from pymc_gibbs.runtime.statements import External
+
+Point = dict[Var, np.ndarray]
+
+
+@dataclass
+class Program:
+    tapes: dict[str, list[Instruction]]
+    homes: dict[Var, Buffer]
+    size: int
+
+    def load_kernels(self) -> None:
+        """Compile or load every kernel now, rather than in the first chain to need it."""
+        pending = [instruction for tape in self.tapes.values() for instruction in tape]
+        for instruction in pending:
+            pending += instruction.body
+            if not isinstance(instruction.kernel, PythonCall):
+                _ = instruction.kernel.address
+
+
+class Machine:
+    """One chain's memory and generator. Different machines may run on different threads at once."""
+
+    def __init__(
+        self,
+        program: Program,
+        rng: np.random.Generator | None = None,
+        externals: Mapping[str, np.ndarray] | None = None,
+    ) -> None:
+        self._homes, self._externals = program.homes, dict(externals or {})
+        padded = np.zeros(program.size + 8)
+        self._memory = padded[-padded.ctypes.data % 64 // 8 :]
+        self._base = self._memory.ctypes.data
+        self._generator = new_state(rng or np.random.default_rng(0))
+        self._alive: list[Any] = [program]  # the tapes hold bare addresses of these
+        self._labels: dict[int, str] = {}
+        self._raised: BaseException | None = None
+        self._entries = {name: self._link(tape) for name, tape in program.tapes.items()}
+        self._repeat = control.repeat.foreign
+
+    def __contains__(self, variable: Var) -> bool:
+        return variable in self._homes
+
+    def __getitem__(self, variable: Var) -> np.ndarray:
+        """A view of the variable's memory."""
+        return self._view(Place(self._homes[variable]), variable.size)
+
+    def load(self, point: Mapping[Var, Any]) -> None:
+        """Set those variables of `point` that the program uses."""
+        for variable, value in point.items():
+            if variable in self:
+                self[variable][:] = np.ravel(value)
+            for name, log in variable.logs.items():
+                if log in self:
+                    with np.errstate(all="ignore"):
+                        self[log][:] = NUMPY[name](np.ravel(value))
+
+    def run(self, name: str, times: int = 1) -> None:
+        if result := self._repeat(times, self._entries[name]):
+            status, address = result & (1 << STATUS_BITS) - 1, result >> STATUS_BITS
+            if status == CALLBACK_FAILED:
+                raise self._raised or KeyboardInterrupt
+            raise KernelFailure(status, self._labels[address])
+
+    def _view(self, place: Place, size: int) -> np.ndarray:
+        store = place.store
+        whole = self._memory[store.start :] if isinstance(store, Buffer) else store
+        return whole[place.offset : place.offset + size]
+
+    def _link(self, instructions: list[Instruction]) -> int:
+        words: list[int] = []
+        positions = []
+        for instruction in instructions:
+            positions.append(len(words))
+            kernel = instruction.kernel
+            address = self._callback(kernel) if isinstance(kernel, PythonCall) else kernel.address
+            words += [address, len(instruction.operands), *map(self._word, instruction.operands)]
+        tape = np.array([*words, 0], np.int64)
+        self._alive.append(tape)
+        start = tape.ctypes.data
+        self._labels.update((start + 8 * at, step.label) for at, step in zip(positions, instructions, strict=True))
+        return start
+
+    def _word(self, operand: Any) -> int:
+        if isinstance(operand, Place):
+            store, offset = operand
+            if isinstance(store, Buffer):
+                return self._base + 8 * (store.start + offset)
+            return store.ctypes.data + store.itemsize * offset
+        if isinstance(operand, list):
+            return self._link(operand)
+        if isinstance(operand, External):
+            return self._externals[operand.name].ctypes.data
+        return self._generator.ctypes.data if operand is None else operand
+
+    def _callback(self, call: PythonCall) -> int:
+        inputs = [self._view(*argument) for argument in call.inputs]
+        out, done = self._view(call.output, call.size), self._view(call.done, 1)
+
+        def guarded(_: int) -> int:
+            try:
+                out[:] = call.function(*inputs)
+                done[0] = 1.0
+            except BaseException as error:
+                self._raised = error
+            return 0
+
+        self._alive.append(ctypes.CFUNCTYPE(ctypes.c_int64, ctypes.c_int64)(guarded))
+        return ctypes.cast(self._alive[-1], ctypes.c_void_p).value or 0
