@@ -1,0 +1,86 @@
+"""A copy of a model's graph in which each variable's parents are plain inputs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.data import MinibatchOp
+from pymc.variational.minibatch_rv import MinibatchRandomVariable
+from pytensor.graph.basic import Variable
+from pytensor.graph.replace import clone_replace
+from pytensor.graph.rewriting.utils import rewrite_graph
+from pytensor.graph.traversal import ancestors
+
+
+def has_named_dims(variable: Variable) -> bool:
+    return hasattr(variable.type, "dims")
+
+
+def lowered(outputs: Sequence[Variable]) -> list[Variable]:
+    """The same values as ordinary tensors, where `pm.dims` was used."""
+    outputs = [x.values if has_named_dims(x) else x for x in outputs]
+    if not any(map(has_named_dims, ancestors(outputs))):
+        return outputs
+    return list(rewrite_graph(outputs, include=("lower_xtensor",), clone=False))
+
+
+def stand_in(variable: Variable) -> tuple[Variable, Variable]:
+    """An ordinary input for `variable`, and that input in the variable's own type."""
+    plain = pt.tensor(variable.name, dtype=variable.dtype, shape=variable.type.shape)
+    if not has_named_dims(variable):
+        return plain, plain
+    from pytensor.xtensor import as_xtensor  # it warns on import, so only for models that use it
+
+    return plain, as_xtensor(plain, dims=variable.type.dims)
+
+
+@dataclass
+class Detached:
+    """Everything by name. `inputs` stand for the random variables in all the other graphs."""
+
+    inputs: dict[str, Variable]
+    distributions: dict[str, Variable]
+    observations: dict[str, Variable]
+    potentials: dict[str, Variable]
+    deterministics: dict[str, Variable]
+    replacements: dict[Variable, Variable]
+
+    def copy(self, outputs: Sequence[Variable]) -> list[Variable]:
+        """Other graphs over the model's variables, detached in the same way."""
+        return lowered(clone_replace(list(outputs), self.replacements))
+
+
+def detach(model: pm.Model) -> Detached:
+    variables = model.basic_RVs
+    stand_ins = {rv: stand_in(rv) for rv in variables}
+    replacements = {rv: typed for rv, (_, typed) in stand_ins.items()}
+    named = [*model.potentials, *model.deterministics]
+    observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+    for x in [*variables, *model.potentials]:
+        _refuse_minibatches(x, [*x.owner.inputs] if x in stand_ins else [x], model, variables)
+
+    # A twin of each variable's node is not in `replacements`, so it survives while its parents go.
+    twins = [rv.owner.clone().outputs[rv.owner.outputs.index(rv)] for rv in variables]
+    copies = iter(lowered(clone_replace([*twins, *observed, *named], replacements)))
+
+    def next_of(originals: Sequence[Variable]) -> dict[str, Variable]:
+        return {x.name: next(copies) for x in originals}
+
+    return Detached(
+        {rv.name: plain for rv, (plain, _) in stand_ins.items()},
+        next_of(variables),
+        next_of(model.observed_RVs),
+        next_of(model.potentials),
+        next_of(model.deterministics),
+        replacements,
+    )
+
+
+def _refuse_minibatches(x: Variable, inputs: list[Variable], model: pm.Model, variables: list[Variable]) -> None:
+    data = [model.rvs_to_values[x]] if x in model.observed_RVs else []
+    for ancestor in [x, *ancestors([*inputs, *data], blockers=variables)]:
+        if ancestor.owner is not None and isinstance(ancestor.owner.op, MinibatchOp | MinibatchRandomVariable):
+            raise ValueError(
+                f"{x.name!r} uses minibatches or total_size. A Gibbs update needs all the data: pass them whole."
+            )

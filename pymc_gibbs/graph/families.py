@@ -1,0 +1,162 @@
+"""Turns a distribution and its value into factors."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pymc as pm
+from pymc.distributions.timeseries import RandomWalkRV
+from pytensor.compile.builders import OpFromGraph
+from pytensor.graph.basic import Variable
+from pytensor.tensor.elemwise import DimShuffle
+
+from pymc_gibbs.algebra.expression import Const, Node, Var, add, constant, pick, substitute
+from pymc_gibbs.algebra.functions import equal, log_sum_exp
+from pymc_gibbs.graph import multivariate, ordinal, univariate
+from pymc_gibbs.graph.factor import Factor
+from pymc_gibbs.graph.interpreter import Interpreter, MatrixInverse
+from pymc_gibbs.graph.numeric import core_op
+from pymc_gibbs.graph.tensor import NoRule, Tensor, as_tensor, elementwise
+from pymc_gibbs.graph.univariate import DENSITIES
+
+Choose = Callable[[Tensor, int], Tensor]  # applied to each parameter, with the number of its core axes
+
+
+def kind_of(dist: Variable) -> type | None:
+    return None if dist.owner is None else type(dist.owner.op)
+
+
+def parameters_of(dist: Variable) -> list[Variable]:
+    return list(dist.owner.op.dist_params(dist.owner))
+
+
+def is_wishart(dist: Variable) -> bool:
+    """PyMC 5's Wishart, which has no transform, cannot be sampled."""
+    return kind_of(dist) is pm.Wishart.rv_type and isinstance(dist.owner.op, OpFromGraph)
+
+
+def untransposed(dist: Variable) -> tuple[Variable, list[int] | None]:
+    """`pm.dims` may transpose a distribution: the original, and the axes that restore a value's order."""
+    if kind_of(dist) is DimShuffle and dist.owner.op.is_transpose:
+        return dist.owner.inputs[0], np.argsort(dist.owner.op.shuffle).tolist()
+    return dist, None
+
+
+def _as_given(parameter: Tensor, core: int) -> Tensor:
+    return parameter
+
+
+class FamilyReader:
+    def __init__(self, interpreter: Interpreter, simplexes: multivariate.Simplexes) -> None:
+        self.interpreter, self.simplexes = interpreter, simplexes
+        self.tensor = interpreter.tensor
+
+    def factors(self, name: str, dist: Variable, value: Tensor) -> list[Factor]:
+        dist, axes = untransposed(dist)
+        value = value if axes is None else value.at(value.positions.transpose(axes))
+        if kind_of(dist) is RandomWalkRV and dist.owner.op.ndim_supp == 1:
+            first, steps = dist.owner.inputs[:2]
+            differences = elementwise(Node.__sub__, value[..., 1:], value[..., :-1])
+            return [self.factor(name, first, value[..., :1])[0], self.factor(name, steps, differences)[0]]
+        found = kind_of(dist) is pm.Categorical.rv_type and ordinal.ordered_probit_inputs(*parameters_of(dist))
+        if found:
+            eta, cutpoints, sigma = map(self.tensor, found)
+            rows, parameters = ordinal.ordered_probit(value, eta, cutpoints, sigma)
+            return [
+                _factor(name, rows, "interval_normal", value, parameters),
+                Factor(name, ordinal.increasing(cutpoints)),
+            ]
+        return [self.factor(name, dist, value)[0]]
+
+    def factor(self, name: str, dist: Variable, value: Tensor) -> tuple[Factor, tuple[int, ...]]:
+        """One factor with a row for each draw, and the shape of those rows."""
+        try:
+            return self._known(name, dist, value, _as_given)
+        except NoRule:
+            placeholder = dist.type.clone(shape=[1 if length == 1 else None for length in value.shape])()
+            self.interpreter.values[placeholder] = value
+            rows = self.tensor(pm.logp(dist, placeholder, warn_rvs=False))
+            return Factor(name, rows.node), rows.shape
+
+    def _known(self, name: str, dist: Variable, value: Tensor, choose: Choose) -> tuple[Factor, tuple[int, ...]]:
+        kind = kind_of(dist)
+        if kind is pm.Mixture.rv_type and choose is _as_given:
+            return self._mixture(name, dist, value)
+        if kind in DENSITIES:
+            density, given = DENSITIES[kind], parameters_of(dist)
+        elif kind is pm.Censored.rv_type and kind_of(dist.owner.inputs[0]) is pm.Normal.rv_type:
+            density, given = univariate.censored_normal, [*parameters_of(dist.owner.inputs[0]), *dist.owner.inputs[1:]]
+        else:
+            rows = self._multivariate(dist, value, choose)
+            if kind is pm.ZeroSumNormal.rv_type:
+                sigma = self.tensor(parameters_of(dist)[0]).flat(value.shape)
+                return Factor(name, rows.node, "zero_sum_normal", value.node, {"sigma": sigma}), rows.shape
+            return Factor(name, rows.node), rows.shape
+        tensors = [choose(self.tensor(x), 0) for x in given]
+        rows = elementwise(density, value, *tensors)
+        parameters = dict(zip(univariate.parameter_names(density), tensors, strict=True))
+        return _factor(name, rows, density.__name__, value, parameters), rows.shape
+
+    def _multivariate(self, dist: Variable, value: Tensor, choose: Choose) -> Tensor:
+        def given(*cores: int) -> list[Any]:
+            return [choose(self.tensor(x), core) for x, core in zip(parameters_of(dist), cores, strict=False)]
+
+        kind = kind_of(dist)
+        if kind is pm.Categorical.rv_type:
+            return multivariate.categorical(value, *given(1), simplexes=self.simplexes)
+        if kind is pm.Multinomial.rv_type:
+            return multivariate.multinomial(value, *given(0, 1), simplexes=self.simplexes)
+        if kind is pm.Dirichlet.rv_type:
+            return multivariate.dirichlet(value, *given(1), simplexes=self.simplexes)
+        if kind is pm.MvNormal.rv_type:
+            covariance = ordinal.unwrapped(parameters_of(dist)[1])
+            if covariance.owner is not None and isinstance(core_op(covariance.owner), MatrixInverse):
+                precision = choose(self.tensor(covariance.owner.inputs[0]), 2)
+                return multivariate.normal_by_precision(value, *given(1), precision=precision)
+            return multivariate.normal_by_covariance(value, *given(1, 2))
+        if kind is pm.ZeroSumNormal.rv_type and choose is _as_given and not isinstance(value.node, Const):
+            return multivariate.zero_sum_normal(value, self.tensor(parameters_of(dist)[0]), dist.owner.op.ndim_supp)
+        if is_wishart(dist):
+            return multivariate.wishart(value, *given(0, 2))
+        raise NoRule
+
+    def _mixture(self, name: str, dist: Variable, value: Tensor) -> tuple[Factor, tuple[int, ...]]:
+        weights, *components = dist.owner.inputs[1:]
+        core, p = dist.owner.op.ndim_supp, self.tensor(weights)
+        whole = np.broadcast_shapes(value.shape, self.tensor(dist).shape)
+        value, shape, k = Tensor(value.flat(whole), whole), whole[: len(whole) - core], p.shape[-1]
+        label = Var(f"labels of {name}", math.prod(shape), (0, k - 1), integer=True)
+        labels = Tensor(label, shape)
+
+        def choose(parameter: Tensor, own: int) -> Tensor:
+            if len(parameter.shape) == own:
+                return parameter
+            axis = len(parameter.shape) - own - 1
+            first = np.take(parameter.positions, 0, axis)
+            if parameter.shape[axis] == 1:
+                return Tensor(parameter.node, first.shape)
+            stride = math.prod(parameter.shape[axis + 1 :])
+            spread = Tensor(label, (*shape, *[1] * own))
+            return elementwise(lambda at, z: pick(parameter.node, at + stride * z), as_tensor(first), spread)
+
+        if len(components) == 1:
+            parts = [self._known(name, components[0], value, choose)[0]]
+        else:
+            parts = [_masked(self.factor(name, x, value)[0], equal(label, c)) for c, x in enumerate(components)]
+        parts.append(Factor(name, multivariate.categorical(labels, p, self.simplexes).node))
+        joint = add(*(part.logp for part in parts))
+        logp = log_sum_exp([substitute(joint, {label: constant(c, label.size)}) for c in range(k)])
+        return Factor(name, logp, "mixture", value.node, label=label, parts=tuple(parts)), shape
+
+
+def _factor(name: str, rows: Tensor, family: str, value: Tensor, parameters: dict[str, Tensor]) -> Factor:
+    return Factor(
+        name, rows.node, family, value.flat(rows.shape), {k: x.flat(rows.shape) for k, x in parameters.items()}
+    )
+
+
+def _masked(factor: Factor, mask: Node) -> Factor:
+    parts = tuple(_masked(part, mask) for part in factor.parts)
+    return replace(factor, logp=mask * factor.logp, weight=mask * factor.weight, parts=parts)

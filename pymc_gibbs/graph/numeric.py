@@ -1,0 +1,165 @@
+"""Evaluates a PyTensor graph with NumPy, op by op, in float64. Nothing is compiled."""
+
+import threading
+import weakref
+from collections.abc import Callable, Mapping, Sequence
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pytensor
+import pytensor.scalar as ps
+from pymc.logprob.utils import CheckParameterValue
+from pytensor.compile.builders import OpFromGraph
+from pytensor.compile.mode import Mode
+from pytensor.compile.sharedvalue import SharedVariable
+from pytensor.graph.basic import Apply, Constant, Variable
+from pytensor.graph.op import HasInnerGraph, Op
+from pytensor.ifelse import IfElse
+from pytensor.tensor.basic import AllocEmpty
+from pytensor.tensor.blockwise import Blockwise
+from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.math import Dot, Sum
+from pytensor.tensor.random.op import RandomVariable
+from pytensor.tensor.shape import Shape, Shape_i
+from scipy import special
+
+_WITHOUT_UFUNC: dict[type, Callable[..., Any]] = {
+    ps.Cast: np.asarray,
+    ps.Identity: np.asarray,
+    ps.Clip: lambda x, low, high: np.where(x < low, low, np.where(x > high, high, x)),
+    ps.Second: lambda a, b: np.broadcast_arrays(a, b)[1],
+    ps.Softplus: lambda x: np.logaddexp(0.0, x),
+    ps.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
+}
+_compiled: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
+_compiled_lock = threading.RLock()  # a compiled function keeps its inputs in itself
+
+
+def static_shape(variable: Variable) -> tuple[int, ...] | None:
+    shape = getattr(variable.type, "shape", ())
+    return None if None in shape else shape
+
+
+def core_op(node: Apply) -> Op:
+    return node.op.core_op if isinstance(node.op, Blockwise) else node.op
+
+
+class Walker:
+    """The value of any variable, given those of some. A random variable is drawn from `rng`, or is zeros."""
+
+    def __init__(self, given: Mapping[Variable, Any], rng: np.random.Generator | None = None) -> None:
+        self.values, self.rng = dict(given), rng
+
+    def __call__(self, variable: Variable) -> Any:
+        stack = [variable]
+        while stack:
+            current, node = stack[-1], stack[-1].owner
+            if current in self.values:
+                stack.pop()
+            elif node is None:
+                self.values[current] = _leaf(current)
+            elif isinstance(node.op, Shape | Shape_i) and (shape := static_shape(node.inputs[0])) is not None:
+                self.values[current] = _shape(node, shape)
+            elif missing := [x for x in node.inputs if x not in self.values]:
+                stack += missing
+            else:
+                with np.errstate(all="ignore"):
+                    results = self.apply(node, [self.values[x] for x in node.inputs])
+                for output, result in zip(node.outputs, results, strict=True):
+                    self.values.setdefault(output, result)
+        return self.values[variable]
+
+    def inner(self, given: Mapping[Variable, Any]) -> "Walker":
+        return Walker(given, self.rng)
+
+    def apply(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
+        op = node.op
+        if isinstance(op, OpFromGraph):
+            return list(map(self.inner(dict(zip(op.inner_inputs, inputs, strict=True))), op.inner_outputs))
+        if isinstance(op, Shape | Shape_i):
+            return [_shape(node, inputs[0].shape)]
+        if isinstance(op, RandomVariable):
+            return [inputs[0], self.random(node, inputs)]
+        if isinstance(op, Elemwise) and len(node.outputs) == 1:
+            return [_elementwise(node, inputs)]
+        if isinstance(op, CheckParameterValue):
+            return [inputs[0] if all(map(np.all, inputs[1:])) else np.full(np.shape(inputs[0]), -np.inf)]
+        if isinstance(op, IfElse):
+            return inputs[1 : 1 + op.n_outs] if inputs[0] else inputs[1 + op.n_outs :]
+        if isinstance(op, AllocEmpty):
+            return [np.zeros([int(length) for length in inputs], _widened(node.outputs[0]))]
+        if isinstance(op, Sum):
+            return [np.asarray(np.sum(inputs[0], op.axis, _widened(node.outputs[0])))]
+        if isinstance(op, Blockwise):
+            return self._blockwise(node, inputs)
+        return _perform(node, inputs)
+
+    def random(self, node: Apply, inputs: list[Any]) -> Any:
+        if self.rng is not None:
+            return _perform(node, [self.rng.spawn(1)[0], *inputs[1:]])[1]
+        return np.zeros(self.random_shape(node), _widened(node.outputs[1]))
+
+    def random_shape(self, node: Apply) -> tuple[int, ...]:
+        shape = static_shape(node.outputs[1])
+        if shape is None:
+            lengths = node.op._infer_shape(node.inputs[1], node.inputs[2:])
+            shape = tuple(int(self(length) if isinstance(length, Variable) else length) for length in lengths)
+        return shape
+
+    def _blockwise(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
+        if isinstance(node.op.core_op, Dot):
+            return [np.matmul(*inputs)]
+        core = node.op._create_dummy_core_node(node.inputs)
+
+        def one(*arguments: Any) -> Any:
+            results = Walker({}).apply(core, [np.asarray(x) for x in arguments])
+            return tuple(results) if len(results) > 1 else results[0]
+
+        results = np.vectorize(one, signature=node.op.signature)(*inputs)
+        return results if len(node.outputs) > 1 else [results]
+
+
+def _widened(variable: Variable) -> str:
+    return "float64" if variable.type.dtype.startswith("float") else variable.type.dtype
+
+
+def _leaf(variable: Variable) -> Any:
+    if not isinstance(variable, SharedVariable | Constant):
+        raise ValueError(f"{variable} has no value")
+    value = variable.get_value(borrow=True) if isinstance(variable, SharedVariable) else variable.data
+    return np.asarray(value, _widened(variable)) if isinstance(value, np.ndarray | np.generic) else value
+
+
+def _shape(node: Apply, shape: tuple[int, ...]) -> np.ndarray:
+    return np.array(shape[node.op.i] if isinstance(node.op, Shape_i) else shape, np.int64)
+
+
+def _elementwise(node: Apply, inputs: list[Any]) -> np.ndarray:
+    scalar, dtype = node.op.scalar_op, _widened(node.outputs[0])
+    if dtype == "float64":
+        inputs = [np.asarray(x, dtype) for x in inputs]
+    if type(scalar) in _WITHOUT_UFUNC:
+        return np.asarray(_WITHOUT_UFUNC[type(scalar)](*inputs), dtype)
+    name, arity, _ = getattr(scalar, "nfunc_spec", None) or ("", 0, 0)
+    ufunc = getattr(special if name.startswith("scipy") else np, name.rpartition(".")[2], None)
+    if ufunc is None:
+        return np.vectorize(scalar.impl, [dtype])(*inputs)
+    return np.asarray(ufunc(*inputs) if len(inputs) == arity else reduce(ufunc, inputs), dtype)
+
+
+def _perform(node: Apply, inputs: list[Any]) -> Sequence[Any]:
+    if not isinstance(node.op, HasInnerGraph):
+        storage: list[list[Any]] = [[None] for _ in node.outputs]
+        try:
+            node.op.perform(node, inputs, storage)
+            return [cell[0] for cell in storage]
+        except NotImplementedError:
+            if isinstance(node.op, RandomVariable):
+                raise
+    if node not in _compiled:  # a Scan, say
+        twin = node.clone_with_new_inputs([x.type() for x in node.inputs])
+        options = {"mode": Mode("py", None), "allow_input_downcast": True, "on_unused_input": "ignore"}
+        _compiled[node] = pytensor.function(twin.inputs, twin.outputs, **options)
+    with _compiled_lock:
+        return [np.array(x) if isinstance(x, np.ndarray) else x for x in _compiled[node](*inputs)]

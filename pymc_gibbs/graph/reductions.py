@@ -1,0 +1,102 @@
+"""Rules for ops that work along axes."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from pytensor.graph.basic import Apply
+
+from pymc_gibbs.algebra import matrices
+from pymc_gibbs.algebra.calls import call
+from pymc_gibbs.algebra.expression import Node, apply, constant, multiply, pick, take
+from pymc_gibbs.algebra.functions import equal, exp, is_condition, log, negation, truth
+from pymc_gibbs.algebra.square import row_sums
+from pymc_gibbs.graph.indexing import fixed
+from pymc_gibbs.graph.tensor import NoRule, Tensor
+from pymc_gibbs.kernels import rows
+
+LONGEST_LINEAR_CUMSUM = 4_000_000  # entries of the triangular matrices; beyond, a cumsum is no longer seen as linear
+LONGEST_PRODUCT = 64
+
+RowFunction = Callable[[Node, int], Node]
+
+
+def _axes(axis: Any, x: Tensor) -> list[int]:
+    return list(range(len(x.shape))) if axis is None else [int(a) for a in np.atleast_1d(axis)]
+
+
+def reduce_rows(function: RowFunction) -> Callable[[Apply, list[Any]], Tensor]:
+    def rule(node: Apply, inputs: list[Any]) -> Tensor:
+        table, width, shape = inputs[0].along(_axes(node.op.axis, inputs[0]))
+        return Tensor(table if width == 1 and function not in (every, some) else function(table, width), shape)
+
+    return rule
+
+
+def map_rows(function: RowFunction) -> Callable[[Apply, list[Any]], Tensor]:
+    def rule(node: Apply, inputs: list[Any]) -> Tensor:
+        x, *given_axis = inputs
+        fixed(*given_axis)
+        if getattr(node.op, "mode", "add") != "add":
+            raise NoRule
+        axes = _axes(given_axis[0] if given_axis else node.op.axis, x)
+        table, width, _ = x.along(axes)
+        order = np.moveaxis(x.positions, axes, range(-len(axes), 0))
+        shape = (x.node.size,) if node.outputs[0].ndim != len(x.shape) else x.shape
+        return Tensor(take(function(table, width), np.argsort(order, axis=None)), shape)
+
+    return rule
+
+
+def each_row(x: Node, width: int) -> Node:
+    return take(x, np.arange(x.size * width) // width)
+
+
+def largest(x: Node, width: int) -> Node:
+    count = x.size // width
+    return call(rows.row_maximum, count, width, x, size=count, batch=count, bounds=x.interval)
+
+
+def smallest(x: Node, width: int) -> Node:
+    return -largest(-x, width)
+
+
+def every(x: Node, width: int) -> Node:
+    return equal(row_sums(negation(truth(x)), width), 0)
+
+
+def some(x: Node, width: int) -> Node:
+    return negation(equal(row_sums(truth(x), width), 0))
+
+
+def product(x: Node, width: int) -> Node:
+    if is_condition(x):
+        return every(x, width)
+    if width > LONGEST_PRODUCT:
+        raise NoRule
+    return multiply(*(take(x, np.arange(k, x.size, width)) for k in range(width)))
+
+
+def log_softmax(x: Node, width: int) -> Node:
+    shifted = x - each_row(largest(x, width), width)
+    return shifted - each_row(log(row_sums(exp(shifted), width)), width)
+
+
+def softmax(x: Node, width: int) -> Node:
+    return exp(log_softmax(x, width))
+
+
+def cumsum(x: Node, width: int) -> Node:
+    count = x.size // width
+    if x.size * width > LONGEST_LINEAR_CUMSUM:
+        return call(rows.row_cumsum, count, width, x, size=x.size, batch=count)
+    return apply(matrices.kronecker(np.tri(width), count, 1), x)
+
+
+def argsort(x: Node, width: int) -> Node:
+    count = x.size // width
+    return call(rows.row_argsort, count, width, x, size=x.size, batch=count, bounds=(0, width - 1))
+
+
+def sort(x: Node, width: int) -> Node:
+    return pick(x, argsort(x, width) + constant(np.arange(x.size) // width * width))

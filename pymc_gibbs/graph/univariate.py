@@ -1,0 +1,162 @@
+"""The log densities of scalar families, written so that their sufficient statistics show."""
+
+import inspect
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pymc as pm
+
+from pymc_gibbs.algebra.expression import Node, add, constant
+from pymc_gibbs.algebra.functions import (
+    at_most,
+    equal,
+    function,
+    less,
+    lgamma,
+    log,
+    log1m,
+    log_ndtr_between,
+    require,
+)
+
+LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
+
+
+def positive(*parameters: Node) -> Node:
+    return add(*(require(less(0, x)) for x in parameters))
+
+
+def between(lower: Any, x: Node, upper: Any) -> Node:
+    return require(at_most(lower, x)) + require(at_most(x, upper))
+
+
+def _nonnegative(*values: Node) -> Node:
+    return add(*(require(at_most(0, x)) for x in values))
+
+
+def standardised(bound: Node, mu: Node, sigma: Node) -> Node:
+    return bound if bound.lower == np.inf or bound.upper == -np.inf else (bound - mu) / sigma
+
+
+def flat(x: Node) -> Node:
+    return constant(0.0, x.size)
+
+
+def half_flat(x: Node) -> Node:
+    return positive(x)
+
+
+def normal(x: Node, mu: Node, sigma: Node) -> Node:
+    return -0.5 * (x - mu) ** 2 * sigma**-2 - log(sigma) - LOG_ROOT_TWO_PI + positive(sigma)
+
+
+def half_normal(x: Node, mu: Node, sigma: Node) -> Node:
+    return normal(x, mu, sigma) + np.log(2) + require(at_most(mu, x))
+
+
+def truncated_normal(x: Node, mu: Node, sigma: Node, lower: Node, upper: Node) -> Node:
+    mass = log_ndtr_between(standardised(lower, mu, sigma), standardised(upper, mu, sigma))
+    return normal(x, mu, sigma) - mass + between(lower, x, upper)
+
+
+def log_normal(x: Node, mu: Node, sigma: Node) -> Node:
+    return normal(log(x), mu, sigma) - log(x) + positive(x)
+
+
+def student_t(x: Node, nu: Node, mu: Node, sigma: Node) -> Node:
+    scale = lgamma((nu + 1) / 2) - lgamma(nu / 2) - 0.5 * (log(nu) + np.log(np.pi)) - log(sigma)
+    return scale - (nu + 1) / 2 * log1m(-((x - mu) ** 2) * sigma**-2 / nu) + positive(nu, sigma)
+
+
+def cauchy(x: Node, mu: Node, sigma: Node) -> Node:
+    return student_t(x, constant(1.0, x.size), mu, sigma)
+
+
+def half_student_t(x: Node, nu: Node, sigma: Node) -> Node:
+    return student_t(x, nu, constant(0.0, x.size), sigma) + np.log(2) + _nonnegative(x)
+
+
+def half_cauchy(x: Node, sigma: Node) -> Node:
+    return half_student_t(x, constant(1.0, x.size), sigma)
+
+
+def laplace(x: Node, mu: Node, sigma: Node) -> Node:
+    return -function("abs", x - mu) / sigma - log(sigma) - np.log(2) + positive(sigma)
+
+
+def uniform(x: Node, lower: Node, upper: Node) -> Node:
+    return between(lower, x, upper) - log(upper - lower)
+
+
+def gamma(x: Node, alpha: Node, scale: Node) -> Node:
+    kernel = (alpha - 1) * log(x) - x / scale
+    return kernel - alpha * log(scale) - lgamma(alpha) + positive(alpha, scale) + _nonnegative(x)
+
+
+def exponential(x: Node, scale: Node) -> Node:
+    return gamma(x, constant(1.0, x.size), scale)
+
+
+def inverse_gamma(x: Node, alpha: Node, beta: Node) -> Node:
+    return -(alpha + 1) * log(x) - beta / x + alpha * log(beta) - lgamma(alpha) + positive(alpha, beta, x)
+
+
+def beta(x: Node, a: Node, b: Node) -> Node:
+    scale = lgamma(a + b) - lgamma(a) - lgamma(b)
+    return (a - 1) * log(x) + (b - 1) * log1m(x) + scale + positive(a, b) + between(0, x, 1)
+
+
+def poisson(x: Node, rate: Node) -> Node:
+    return x * log(rate) - rate - lgamma(x + 1) + _nonnegative(x, rate)
+
+
+def bernoulli(x: Node, p: Node) -> Node:
+    return x * log(p) + (1 - x) * log1m(p) + between(0, x, 1) + between(0, p, 1)
+
+
+def binomial(x: Node, n: Node, p: Node) -> Node:
+    ways = lgamma(n + 1) - lgamma(x + 1) - lgamma(n - x + 1)
+    return x * log(p) + (n - x) * log1m(p) + ways + between(0, x, n) + between(0, p, 1)
+
+
+def negative_binomial(x: Node, n: Node, p: Node) -> Node:
+    ways = lgamma(x + n) - lgamma(n) - lgamma(x + 1)
+    return n * log(p) + x * log1m(p) + ways + _nonnegative(x) + positive(n) + between(0, p, 1)
+
+
+def geometric(x: Node, p: Node) -> Node:
+    return log(p) + (x - 1) * log1m(p) + _nonnegative(x - 1) + between(0, p, 1)
+
+
+def discrete_uniform(x: Node, lower: Node, upper: Node) -> Node:
+    return between(lower, x, upper) - log(upper - lower + 1)
+
+
+def point_mass(x: Node, at: Node) -> Node:
+    return require(equal(x, at))
+
+
+def censored_normal(x: Node, mu: Node, sigma: Node, lower: Node, upper: Node) -> Node:
+    above, below = equal(x, upper), equal(x, lower) * less(lower, upper)
+    tails = below * function("log_ndtr", (x - mu) / sigma) + above * function("log_ndtr", (mu - x) / sigma)
+    return tails + (1 - above - below) * normal(x, mu, sigma) + between(lower, x, upper) + positive(sigma)
+
+
+def parameter_names(density: Callable[..., Node]) -> list[str]:
+    return list(inspect.signature(density).parameters)[1:]
+
+
+# By the class of the op, never its name. Each function takes the parameters in the op's own order.
+DENSITIES: dict[type, Callable[..., Node]] = {
+    distribution.rv_type: density
+    for distribution, density in [
+        (pm.Flat, flat), (pm.HalfFlat, half_flat), (pm.Normal, normal), (pm.HalfNormal, half_normal),
+        (pm.TruncatedNormal, truncated_normal), (pm.LogNormal, log_normal), (pm.StudentT, student_t),
+        (pm.Cauchy, cauchy), (pm.HalfStudentT, half_student_t), (pm.HalfCauchy, half_cauchy),
+        (pm.Laplace, laplace), (pm.Uniform, uniform), (pm.Gamma, gamma), (pm.Exponential, exponential),
+        (pm.InverseGamma, inverse_gamma), (pm.Beta, beta), (pm.Poisson, poisson), (pm.Bernoulli, bernoulli),
+        (pm.Binomial, binomial), (pm.NegativeBinomial, negative_binomial), (pm.Geometric, geometric),
+        (pm.DiscreteUniform, discrete_uniform), (pm.DiracDelta, point_mass),
+    ]
+}  # fmt: skip

@@ -1,0 +1,38 @@
+"""Errors for factors that no sampler could use."""
+
+import numpy as np
+
+from pymc_gibbs.algebra import matrices
+from pymc_gibbs.algebra.arrays import short
+from pymc_gibbs.algebra.expression import Affine, Const, Node, Where, linear_parts, walk
+from pymc_gibbs.graph.factor import Factor
+from pymc_gibbs.graph.interpreter import UNREGISTERED
+
+
+def check_registered(name: str, x: Node) -> None:
+    if any(variable.name == UNREGISTERED for variable in x.variables):
+        raise ValueError(
+            f"{name!r} depends on a random variable that is not in this model: one made with `.dist()`, "
+            "or one of another model."
+        )
+
+
+def check_factor(factor: Factor, observed: bool) -> None:
+    name = factor.name
+    check_registered(name, factor.logp)
+    parameters = [x for part in (factor, *factor.parts) for x in part.parameters.values()]
+    if any(map(_holds_nan, walk(parameters, lambda node: not isinstance(node, Where)))):
+        raise ValueError(f"{name!r} has NaN or infinite values in its predictors or parameters.")
+    lower, upper = factor.parameters.get("lower"), factor.parameters.get("upper")
+    if isinstance(lower, Const) and isinstance(upper, Const) and (lower.value > upper.value).any():
+        raise ValueError(f"{name!r} has empty bounds: a lower bound is above its upper bound.")
+    impossible = np.flatnonzero(~(linear_parts(factor.logp)[0] > -np.inf))
+    if impossible.size:
+        cause = "data outside the support of its distribution, NaN in its predictors, or" if observed else "NaN or"
+        raise ValueError(f"{name!r} has {cause} invalid parameters: element {impossible[0]} has zero probability.")
+
+
+def _holds_nan(x: Node) -> bool:
+    if isinstance(x, Affine) and not all(np.isfinite(matrices.entry_values(matrix)).all() for matrix, _ in x.terms):
+        return True
+    return isinstance(x, Const | Affine) and bool(np.isnan(short(linear_parts(x)[0])).any())
