@@ -1,0 +1,1 @@
+"""The statistics: which update each variable gets, and the proof that it may."""

@@ -1,0 +1,117 @@
+"""Interweaving (Yu and Meng 2011): a second draw of a scale, in the form that the user did not write.
+
+For effects u = m + s·û, the centred form draws s holding u, and the non-centred form holding û. The
+first crawls when the data say little of each effect and the second when they say much; both together
+mix well in either case. Each is an ordinary update after a change of variables, Jacobian included.
+"""
+
+from collections.abc import Collection, Iterator
+
+import numpy as np
+
+from pymc_gibbs.algebra.expression import Node, Product, Var, as_scalar, constant, multiply, take, walk
+from pymc_gibbs.algebra.functions import log
+from pymc_gibbs.algebra.terms import Term, split_terms
+from pymc_gibbs.graph.factor import Factor
+from pymc_gibbs.plan.bounds import own_bounds, slack_of
+from pymc_gibbs.plan.coordinates import like
+from pymc_gibbs.plan.moves.slice import MOST_ELEMENTS, slice_over
+from pymc_gibbs.plan.quadratic import affine_factors
+from pymc_gibbs.plan.rules.gamma import exponent_of, gamma
+from pymc_gibbs.plan.rules.normal import normal
+from pymc_gibbs.plan.rules.scale import expand_squares, scale
+from pymc_gibbs.plan.target import Target, first_that_holds
+from pymc_gibbs.plan.update import Refused, Update
+from pymc_gibbs.runtime.statements import Assign, Statement
+
+LOCATION_SCALE = ("normal", "student_t", "cauchy", "laplace", "zero_sum_normal")
+
+
+def interweavings(target: Target, h: Var, movable: Collection[Var]) -> Iterator[Update]:
+    """The extra draws of a positive variable `h`, one for each variable of effects that it scales."""
+    if h.integer or h.lower <= 0:
+        return
+    for u in movable:
+        unbounded = u.interval == (-np.inf, np.inf) and target.unknowns[u].kind in ("real", "zero_sum")
+        if not unbounded or target.is_childless(u):
+            continue
+        own = [factor for factor in target.touching([u]) if factor.name == u.name]
+        try:
+            if scaled := [f for f in own if f.family in LOCATION_SCALE and h in f.parameters["sigma"].variables]:
+                yield _holding_standardised(target, h, u, scaled[0])
+            elif (multiplier := _multiplier(target, h, u)) is not None:
+                yield _holding_product(target, h, u, multiplier)
+        except Refused:
+            continue
+
+
+def _log_volume(target: Target, u: Var, s: Node) -> Node:
+    """The log Jacobian of scaling `u` by `s`, which must keep its sums zero if they are."""
+    unknown = target.unknowns[u]
+    if unknown.kind != "zero_sum":
+        return log(s)
+    width = int(np.prod(unknown.shape[-unknown.core :]))
+    if as_scalar(s) is None and take(s, np.arange(s.size) // width * width) is not s:
+        raise Refused("the scale varies within a sum")
+    return log(s) * np.prod([1 - 1 / length for length in unknown.shape[-unknown.core :]])
+
+
+def _holding_standardised(target: Target, h: Var, u: Var, prior: Factor) -> Update:
+    s, standard = prior.parameters["sigma"], Var(f"standardised {u.name}", u.size)
+    entry: list[Statement] = []
+    if h.size > MOST_ELEMENTS or u in s.variables:
+        raise Refused("it would cost more than it gains")
+    if prior.value is u:
+        centre, jacobian = prior.parameters.get("mu", constant(0.0)), _log_volume(target, u, s)
+    elif (scalar := as_scalar(s)) is not None:  # the steps of a walk: it is scaled about its first element
+        first = Var("first", 1)
+        centre, s, jacobian = first, scalar, (u.size - 1) * log(scalar)
+        entry.append(Assign(first, take(u, np.zeros(1, int))))
+    else:
+        raise Refused("the steps have different scales")
+    entry.append(Assign(standard, (u - centre) / s))
+    effects = centre + s * standard
+    changed = target.changed({u: effects}, entry, jacobian)
+
+    # The children are quadratic in s, so the coordinate to draw is the power of h that s holds.
+    powers = [exponent_of(term.statistic, h) for term in split_terms(s, [h])]
+    if len(powers) != 1 or not powers[0]:
+        raise Refused("the scale is no power of it")
+    p, t, leave = powers[0], h, []
+    if p != 1:
+        t = Var(h.name, h.size, (h**p).interval if own_bounds(h) != (0, np.inf) else h.interval, logged=["log"])
+        entry.append(Assign(t, h**p))
+        changed, leave = changed.changed({h: t ** (1 / p)}, entry[-1:], (1 / p - 1) * log(t)), [Assign(h, t ** (1 / p))]
+    update = first_that_holds(changed, t, lambda target, t: normal(target, [t]), scale, _slice_on_sums)
+    method = f"interweaving with {u.name!r} non-centred"
+    return update.within(entry, [*leave, Assign(u, effects)], variables=(h,), carried=(u,), method=method)
+
+
+def _slice_on_sums(target: Target, t: Var) -> Update:
+    """A slice update that costs no pass over the data, for a prior that has no exact draw."""
+    most_rows = max(t.size, *(v.size for v in target.unknowns))
+
+    def accepts(term: Term) -> bool:
+        return bool(affine_factors(term.statistic, [t]) or slack_of(term, [t])) or term.statistic.size <= most_rows
+
+    view, terms = target.view([t], accepts, "cheap")
+    return slice_over(view, expand_squares(terms, t), t)
+
+
+def _multiplier(target: Target, h: Var, raw: Var) -> Node | None:
+    """The positive factor in `h` by which the children multiply `raw`."""
+    for node in walk((factor.logp for factor in target.touching([raw])), lambda node: {h, raw} <= node.variables):
+        if isinstance(node, Product) and raw in node.args:
+            scales = [x for x in node.args if h in x.variables]
+            if scales and all(x.lower > 0 and raw not in x.variables for x in scales):
+                return multiply(*scales)
+    return None
+
+
+def _holding_product(target: Target, h: Var, raw: Var, s: Node) -> Update:
+    held = like(raw, raw.size)
+    entry = [Assign(held, s * raw)]
+    changed = target.changed({raw: held / s}, entry, -_log_volume(target, raw, s))
+    update = first_that_holds(changed, h, gamma, scale, _slice_on_sums)
+    method = f"interweaving with {raw.name!r} centred"
+    return update.within(entry, [Assign(raw, held / s)], carried=(raw,), method=method)

@@ -1,0 +1,63 @@
+"""The mode and curvature of a log density, by Newton's method on differences along whitened axes.
+
+Differences need no derivative of any op, and whitening as it goes makes them blind to units. The
+result only shapes a proposal, so a poor one costs speed and never correctness.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+Density = Callable[[np.ndarray], float]
+
+STEP = 0.1  # of a standard deviation
+MOST_ITERATIONS = 100
+
+
+def laplace_approximation(density: Density, start: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mode, and a lower Cholesky factor of the inverse curvature there."""
+    x, height = start.astype(float), density(start)
+    axes, previous = STEP * np.eye(x.size), 0.0
+    if not np.isfinite(height):
+        return x, np.eye(x.size)
+    for _ in range(MOST_ITERATIONS):
+        ahead, behind = np.array([_fit_axis(density, x, height, axes[:, j]) for j in range(x.size)]).T
+        slope, curvature = (ahead - behind) / 2, np.diag(np.maximum(2 * height - ahead - behind, 1e-12))
+        gain = slope @ (slope / np.diag(curvature))
+        # The cross terms cost p²/2 evaluations: skip them while the present axes make fast progress.
+        crossed = not 1e-3 < gain < 0.3 * previous
+        if crossed:
+            for i, j in zip(*np.tril_indices(x.size, -1), strict=True):
+                cross = ahead[i] + ahead[j] - height - density(x + axes[:, i] + axes[:, j])
+                curvature[i, j] = curvature[j, i] = cross if np.isfinite(cross) else 0.0
+        values, vectors = np.linalg.eigh(curvature)
+        values = np.maximum(np.abs(values), 1e-6 * np.abs(values).max())
+        step = axes @ vectors @ (vectors.T @ slope / values)
+        axes = axes @ vectors * (STEP / np.sqrt(values))
+        better, risen = _line_search(density, x, height, step)
+        done = crossed and risen - height < 1e-3 and values.max() < 100 * values.min()
+        x, height, previous = better, risen, gain
+        if done:
+            break
+    triangle = np.linalg.qr(axes.T / STEP, mode="r").T
+    return x, triangle * np.sign(np.diag(triangle))
+
+
+def _fit_axis(density: Density, x: np.ndarray, height: float, axis: np.ndarray) -> tuple[float, float]:
+    """Rescale an axis, in place, to about `STEP` standard deviations; return the heights either side."""
+    for _ in range(40):
+        ahead, behind = density(x + axis), density(x - axis)
+        drop = abs(2 * height - ahead - behind)
+        if 0.1 * STEP**2 < drop < 10 * STEP**2:
+            break
+        axis *= np.clip(STEP / np.sqrt(drop + 1e-300), 0.01, 4) if np.isfinite(drop) else 0.1
+    return (ahead, behind) if np.isfinite(drop) else (height - STEP**2, height - STEP**2)
+
+
+def _line_search(density: Density, x: np.ndarray, height: float, step: np.ndarray) -> tuple[np.ndarray, float]:
+    for length in 0.5 ** np.arange(40):
+        if (reached := density(x + length * step)) > height:
+            while length >= 1 and length < 1e6 and (further := density(x + 2 * length * step)) > reached:
+                length, reached = 2 * length, further
+            return x + length * step, reached
+    return x, height

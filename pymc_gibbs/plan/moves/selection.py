@@ -1,0 +1,119 @@
+"""Spike-and-slab indicators, drawn with the coefficients integrated out (George and McCulloch 1997).
+
+Each indicator governs one coefficient of a normal block: it sets that coefficient's prior, or
+multiplies it on its way to the children, or both. The block is redrawn before anything reads it.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import sparse
+
+from pymc_gibbs.algebra import slopes
+from pymc_gibbs.algebra.calls import Work
+from pymc_gibbs.algebra.dependence import pattern
+from pymc_gibbs.algebra.expression import (
+    Node,
+    Product,
+    Var,
+    Where,
+    concatenate,
+    constant,
+    is_constant,
+    scatter,
+    substitute,
+    take,
+    walk,
+    where,
+)
+from pymc_gibbs.algebra.terms import depends
+from pymc_gibbs.graph.factor import Factor
+from pymc_gibbs.kernels.selection import draw_indicators
+from pymc_gibbs.plan.labels import class_logits
+from pymc_gibbs.plan.quadratic import Quadratic
+from pymc_gibbs.plan.solvers import MOST_DENSE
+from pymc_gibbs.plan.target import Target
+from pymc_gibbs.plan.update import Conditional, Refused, Update, View
+from pymc_gibbs.runtime.statements import Run
+
+
+def _through_effects(factors: list[Factor], block: list[Var], gamma: Var) -> tuple[list[Factor], list[Var], Node]:
+    """The factors as functions of effects θ = seen·β, the block of those effects, and `seen`."""
+    effects, seen = list(block), [constant(1.0, v.size) for v in block]
+    for k, beta in enumerate(block):
+        for node in walk((factor.logp for factor in factors), lambda node, beta=beta: {gamma, beta} <= node.variables):
+            if isinstance(node, Product | Where) and beta in node.args and slopes.is_affine(node, [beta]):
+                multiplier = substitute(node, {beta: constant(1.0, beta.size)})
+                if is_constant(slopes.at_zero(node, [beta]), 0) and all(
+                    x is beta or not depends(x, block) for x in node.args
+                ):
+                    effects[k], seen[k] = Var(beta.name, beta.size), multiplier
+                    factors = [Factor(factor.name, substitute(factor.logp, {node: effects[k]})) for factor in factors]
+                    break
+    if any(depends(factor.logp, {gamma, *block} - set(effects)) for factor in factors):
+        raise Refused("the children do not see the indicators only as multipliers of the coefficients")
+    return factors, effects, concatenate(seen)
+
+
+def _governed_columns(by_column: list[Node], gamma: Var) -> np.ndarray:
+    patterns = [pattern(x, gamma) for x in by_column]
+    if any(links is None for links in patterns):
+        raise Refused("the indicators are coupled")
+    links = sparse.csc_array(sum(patterns))
+    if (np.diff(links.indptr) != 1).any() or np.unique(links.indices).size < gamma.size:
+        raise Refused("the indicators and coefficients are not paired one to one")
+    return links.indices
+
+
+def collapsed_indicators(target: Target, gamma: Var, redraw: Update) -> Update:
+    """The joint update of `gamma` and the block that `redraw` draws given it."""
+    block = list(redraw.variables)
+    quadratic = redraw.conditional.parameters.get("quadratic")
+    if quadratic is None or quadratic.block != block or not redraw.conditional.parameters["bounds"].is_free:
+        raise Refused("the coefficients are not plainly normal")
+    p, m = quadratic.size, gamma.size
+    if gamma.interval != (0, 1) or p > MOST_DENSE or "in turn" in redraw.method or "coordinate" in redraw.method:
+        raise Refused("the indicators are not binary, or the block is too large")
+    own = [factor for factor in redraw.view.factors if factor.name in [v.name for v in block]]
+    priors = [factor for factor in own if Quadratic(target.terms([factor], block), block).is_diagonal]
+    children, effects, seen = _through_effects([f for f in redraw.view.factors if f not in priors], block, gamma)
+    prior, likelihood = (
+        Quadratic(target.terms(priors, block), block),
+        Quadratic(target.terms(children, effects), effects),
+    )
+    by_column = [prior.diagonal(), prior.shift, seen]
+    columns = _governed_columns(by_column, gamma)
+    if take(by_column[0], columns).lower <= 0:
+        raise Refused("a coefficient's prior may be improper")
+
+    augmented = [a.factor for a in redraw.view.needs]
+    parts = [part for a in redraw.view.needs for part in a.parts]
+    others = [
+        f
+        for f in [*target.factors, *parts]
+        if gamma in f.logp.variables and f not in [*redraw.view.factors, *augmented]
+    ]
+    at_zero = [Factor(factor.name, slopes.at_zero(factor.logp, block)) for factor in [*priors, *others]]
+    weights = class_logits(target.terms(at_zero, [gamma]), gamma)
+    if weights is None:
+        raise Refused("the indicators are coupled by their prior")
+
+    states = [[substitute(x, {gamma: constant(k, m)}) for k in (0.0, 1.0)] for x in by_column]
+    draw = Run(
+        draw_indicators, p, likelihood.dense(), likelihood.shift, m, columns, *map(concatenate, states), concatenate(weights),
+        Work(2 * p * p + 8 * p), gamma,
+    )  # fmt: skip
+    on = scatter(constant(columns), gamma, p)
+    precision, shift, visible = (where(on, present, absent) for absent, present in states)
+    beta = concatenate(block)
+    theta = {v: take(visible * beta, start + np.arange(v.size)) for v, start in slopes.starts(effects).items()}
+    density = [where(gamma, *weights[::-1]), shift * beta - 0.5 * precision * beta**2]
+    density += [substitute(x, theta) for x in likelihood.log_density()]
+    return replace(
+        redraw,
+        variables=(gamma, *block),
+        method=f"enumeration with the coefficients integrated out, then {redraw.method}",
+        statements=[draw, *redraw.statements],
+        view=View([*redraw.view.factors, *others], redraw.view.needs),
+        conditional=Conditional("other", {}, density),
+    )

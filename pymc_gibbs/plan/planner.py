@@ -1,0 +1,169 @@
+"""Tries the rules on each variable, from the most special to the most general."""
+
+import contextlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from pymc_gibbs.algebra.calls import KernelFailure
+from pymc_gibbs.algebra.expression import Var
+from pymc_gibbs.errors import describe_failure
+from pymc_gibbs.plan import mixing
+from pymc_gibbs.plan.coordinates import in_turn
+from pymc_gibbs.plan.inexact import inexact_updates
+from pymc_gibbs.plan.labels import value_count
+from pymc_gibbs.plan.moves.jump import jump
+from pymc_gibbs.plan.normal_blocks import group_normals, normal_updates
+from pymc_gibbs.plan.request import Request
+from pymc_gibbs.plan.rules.beta import beta
+from pymc_gibbs.plan.rules.categorical import categorical, change_point
+from pymc_gibbs.plan.rules.count import count
+from pymc_gibbs.plan.rules.dirichlet import dirichlet
+from pymc_gibbs.plan.rules.gamma import gamma
+from pymc_gibbs.plan.rules.normal import log_normal, normal_view
+from pymc_gibbs.plan.rules.scale import scale
+from pymc_gibbs.plan.rules.wishart import wishart
+from pymc_gibbs.plan.target import Target, first_that_holds
+from pymc_gibbs.plan.update import Block, Conditional, Refused, Update, View
+
+Rule = Callable[[Target, Var], list[Update]]
+MOST_IN_TURN = 32  # elements that may each get an update of their own
+FEW_VALUES = 8
+
+
+def _whole(rule: Callable[[Target, Var], Update]) -> Rule:
+    return lambda target, x: [rule(target, x)]
+
+
+def _by_element(*rules: Callable[[Target, Var], Update]) -> Rule:
+    """For elements that depend on each other, such as ordered ones, and are each conjugate given the rest."""
+
+    def rule(target: Target, x: Var) -> list[Update]:
+        if not 1 < x.size <= MOST_IN_TURN:
+            raise Refused("no rule for a conjugate conditional holds")
+        return in_turn(lambda t, part: first_that_holds(t, part, *rules), target, x, np.arange(x.size)[:, None])
+
+    return rule
+
+
+def _enumeration(target: Target, x: Var) -> list[Update]:
+    if np.isfinite(x.interval).all() and value_count(x) > FEW_VALUES:
+        with contextlib.suppress(Refused):
+            return first_that_holds(target, x, _whole(change_point), _by_element(change_point))
+    return [categorical(target, x)]
+
+
+def _normal(target: Target, x: Var) -> list[Update]:
+    """No update yet: normal variables are grouped first."""
+    normal_view(target, [x])
+    return []
+
+
+# For each kind of variable, its rules in order, under the names by which steps ask for them.
+RULES: dict[str, list[tuple[str, Rule]]] = {
+    "simplex": [("dirichlet", _whole(dirichlet))],
+    "covariance": [("wishart", _whole(wishart))],
+    "zero_sum": [("normal", _normal)],
+    "integer": [("count", _whole(count)), ("categorical", _enumeration)],
+    "real": [
+        ("beta", _whole(beta)),
+        ("gamma", _whole(gamma)),
+        ("normal", _normal),
+        ("scale", _whole(scale)),
+        ("log-normal", _whole(log_normal)),
+        ("in turn", _by_element(beta, gamma, scale)),
+    ],
+}
+
+
+@dataclass
+class Planned:
+    """`units` are what a scan chooses among. `reasons` say why variables have no exact update."""
+
+    units: list[list[Block]] = field(default_factory=list)
+    reasons: dict[Var, str] = field(default_factory=dict)
+
+    @property
+    def updates(self) -> list[Update]:
+        return [update for unit in self.units for block in unit for update in block.updates]
+
+    @property
+    def variables(self) -> list[Var]:
+        return list(dict.fromkeys(v for update in self.updates for v in (*update.variables, *update.carried)))
+
+
+def plan_updates(target: Target, request: Request, initialised: frozenset[str] = frozenset()) -> Planned:
+    """`initialised` names the variables that have initial values, which the order of the sweep respects."""
+    by_name = {v.name: v for v in target.unknowns}
+    variables = [by_name[name] for name in request.names]
+    unit_of = {by_name[name]: k for k, names in enumerate(request.blocks) for name in names}
+    target = target.without(request.forbidden)
+    if request.rule == "independence":
+        return Planned([[Block([jump(target, variables, walk=False, degrees=request.degrees)[0]])]])
+    planned = Planned()
+    blocks = _exact_blocks(target, variables, request, unit_of, planned.reasons)
+    if not request.rule:
+        blocks += inexact_updates(target, planned.reasons, any_exact=bool(blocks))
+    blocks.sort(key=lambda block: _turn(target, block, initialised))
+    blocks = mixing.accelerated(target, blocks, request.moves, unit_of)
+    listed = [[block for block in blocks if unit_of.get(block.variables[0]) == k] for k in range(len(request.blocks))]
+    planned.units = [unit for unit in listed if unit] + [[b] for b in blocks if b.variables[0] not in unit_of]
+    if request.elementwise:
+        planned.units = [[block] for unit in planned.units for block in unit]
+    return planned
+
+
+def _exact_blocks(
+    target: Target, variables: Sequence[Var], request: Request, unit_of: dict[Var, int], reasons: dict[Var, str]
+) -> list[Block]:
+    blocks, normals = [], []
+    for v in variables:
+        unknown = target.unknowns[v]
+        rules = [rule for name, rule in RULES[unknown.kind] if request.rule in ("", name)]
+        with _noting([v], reasons):
+            if unknown.refusal or not rules:
+                raise Refused(unknown.refusal or f"it is of the wrong kind ({unknown.kind.replace('_', '-')})")
+            if not v.size:
+                blocks.append(Block([Update((v,), "nothing to draw", [], View([], []), Conditional("other", {}, []))]))
+            elif updates := first_that_holds(target, v, *rules):
+                blocks.append(Block(updates))
+            else:
+                normals.append(v)
+
+    def together(a: Var, b: Var) -> bool | None:
+        if a in unit_of or b in unit_of:
+            return unit_of.get(a) == unit_of.get(b)
+        return None if "joint" in request.moves and not request.elementwise else False
+
+    groups = (
+        [normals] if request.rule and normals and not request.elementwise else group_normals(target, normals, together)
+    )
+    for group in groups:
+        with _noting(group, reasons):
+            blocks += [Block([update]) for update in normal_updates(target, group, request)]
+    return blocks
+
+
+@contextlib.contextmanager
+def _noting(variables: Sequence[Var], reasons: dict[Var, str]) -> Iterator[None]:
+    try:
+        yield
+    except Refused as refusal:
+        reasons.update(dict.fromkeys(variables, str(refusal)))
+    except IndexError as error:
+        names = ", ".join(repr(v.name) for v in variables)
+        raise ValueError(f"{names} can take values that put an index out of range: {error}") from error
+    except KernelFailure as failure:
+        raise ValueError(describe_failure(failure.status, ", ".join(repr(v.name) for v in variables))) from None
+
+
+def _turn(target: Target, block: Block, initialised: frozenset[str]) -> int:
+    """Labels come first, unless their start is given; effects precede their scales, which need residuals."""
+    first = block.updates[0]
+    v = first.variables[0]
+    if target.is_childless(v):
+        return 5
+    if v.integer:
+        return 3 if v.name in initialised else 0
+    return 4 if not first.exact else 1 if first.conditional.family == "normal" else 2

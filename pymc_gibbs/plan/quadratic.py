@@ -1,0 +1,127 @@
+"""The terms of a log density that are quadratic in a block of variables: −x'Qx/2 + b'x."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from itertools import combinations_with_replacement, product
+
+import numpy as np
+from scipy import sparse
+
+from pymc_gibbs.algebra import slopes
+from pymc_gibbs.algebra.expression import (
+    Const,
+    Node,
+    Power,
+    Product,
+    Var,
+    add,
+    concatenate,
+    constant,
+    pick,
+    scatter,
+    take,
+)
+from pymc_gibbs.algebra.slopes import Entries, Slope
+from pymc_gibbs.algebra.terms import Term, merge, split_terms
+
+
+def affine_factors(statistic: Node, block: Sequence[Var]) -> list[Node] | None:
+    """The one or two affine expressions whose product a statistic is, if there are such."""
+    if isinstance(statistic, Var):
+        return [statistic]
+    if isinstance(statistic, Power) and statistic.exponent == 2:
+        factors = [statistic.args[0]] * 2
+    elif isinstance(statistic, Product) and len(statistic.args) == 2:
+        factors = list(statistic.args)
+    else:
+        return None
+    return factors if all(slopes.is_affine(x, block) for x in set(factors)) else None
+
+
+class Quadratic:
+    """``x'Qx/2`` is the sum over all `entries` of ``value · x[row] · x[column]``; `shift` is b."""
+
+    def __init__(self, terms: Sequence[Term], block: Sequence[Var]) -> None:
+        self.terms, self.block, self.size = terms, list(block), sum(v.size for v in block)
+        self.squares: list[tuple[Node, Node]] = []  # weights and residuals
+        self.products: list[tuple[Node, Node, Node]] = []
+        linear: list[Term] = []
+        for weight, statistic in terms:
+            factors = affine_factors(statistic, block)
+            assert factors is not None
+            if len(factors) == 1:
+                linear.append(Term(weight, statistic))
+                continue
+            a, b = factors
+            if a is b:
+                self.squares.append((-2 * weight, a))
+                linear += split_terms(a, block, 2 * weight * slopes.at_zero(a, block))
+            else:
+                self.products.append((-weight, a, b))
+                linear += split_terms(a, block, weight * slopes.at_zero(b, block))
+                linear += split_terms(b, block, weight * slopes.at_zero(a, block))
+        weights = {statistic: weight for weight, statistic in merge(linear)}
+        self.shift = concatenate([weights.pop(v, constant(0.0, v.size)) for v in block])
+        assert not weights
+
+    def slopes(self, x: Node) -> list[Slope]:
+        return slopes.slopes(x, self.block)
+
+    @cached_property
+    def entries(self) -> list[Entries]:
+        found = []
+        for weight, residual in self.squares:
+            for a, b in combinations_with_replacement(self.slopes(residual), 2):
+                rows, columns, values = slopes.gram(a, weight, b)
+                found.append(Entries(rows, columns, values * (0.5 if a is b else 1.0)))
+        for weight, left, right in self.products:
+            found += [slopes.gram(a, weight, b) for a, b in product(self.slopes(left), self.slopes(right))]
+        return [entries for entries in found if entries.values.size]
+
+    @cached_property
+    def off_diagonal(self) -> sparse.csr_array | None:
+        """The symmetric pattern of Q off its diagonal; None if labels choose the places."""
+        places = [np.zeros((2, 0), int)]
+        for rows, columns, _ in self.entries:
+            if rows is not columns:
+                if not (isinstance(rows, Const) and isinstance(columns, Const)):
+                    return None
+                places.append(np.array([rows.value, columns.value], int)[:, rows.value != columns.value])
+        i, j = np.hstack(places)
+        pattern = sparse.csr_array((np.ones(i.size), (i, j)), shape=(self.size, self.size))
+        return sparse.csr_array(pattern + pattern.T)
+
+    @property
+    def is_diagonal(self) -> bool:
+        return self.off_diagonal is not None and self.off_diagonal.nnz == 0
+
+    def diagonal(self) -> Node:
+        """Q, where it is diagonal."""
+        return add(np.zeros(self.size), *(2 * scatter(rows, values, self.size) for rows, _, values in self.entries))
+
+    def dense(self) -> Node:
+        p = self.size
+        half = add(
+            np.zeros(p * p), *(scatter(rows * p + columns, values, p * p) for rows, columns, values in self.entries)
+        )
+        return half + take(half, np.arange(p * p).reshape(p, p).T)
+
+    def stored(self, place: Callable[[np.ndarray, np.ndarray], np.ndarray], size: int, once: bool) -> Node:
+        """Q's values at the places of a sparse format, which holds each pair `once` or on both sides."""
+        parts = []
+        everywhere = np.arange(self.size)
+        for rows, columns, values in self.entries:
+            if not (isinstance(rows, Const) and isinstance(columns, Const)):
+                parts.append(
+                    scatter(constant(place(everywhere, everywhere)), 2 * scatter(rows, values, self.size), size)
+                )
+                continue
+            i, j = rows.value.astype(int), columns.value.astype(int)
+            parts.append(scatter(constant(place(i, j)), values * (1.0 + (i == j) * once), size))
+            if not once:
+                parts.append(scatter(constant(place(j, i)), values, size))
+        return add(np.zeros(size), *parts)
+
+    def log_density(self) -> list[Node]:
+        x = concatenate(self.block)
+        return [self.shift * x, *(-values * pick(x, rows) * pick(x, columns) for rows, columns, values in self.entries)]

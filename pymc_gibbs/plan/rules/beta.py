@@ -1,0 +1,26 @@
+"""A probability x whose factors are all of the form x^s (1 − x)^f.
+
+Prior: Beta or Uniform(0, 1). Children: Bernoulli, Binomial, NegativeBinomial, Geometric, and mixture
+weights (x, 1 − x). Conditional: Beta(1 + Σs, 1 + Σf), element by element.
+"""
+
+from pymc_gibbs.algebra.expression import Var
+from pymc_gibbs.algebra.functions import log, log1m
+from pymc_gibbs.algebra.terms import weight_of
+from pymc_gibbs.kernels.draws import draw_beta
+from pymc_gibbs.plan.bounds import own_bounds
+from pymc_gibbs.plan.target import Target
+from pymc_gibbs.plan.update import Conditional, Refused, Update
+from pymc_gibbs.runtime.statements import Run
+
+
+def beta(target: Target, x: Var) -> Update:
+    if x.integer or own_bounds(x) != (0, 1):
+        raise Refused("its prior is not on the interval from 0 to 1")
+    statistics = log(x), log1m(x)
+    view, terms = target.view([x], lambda term: term.statistic in statistics, "Beta")
+    a, b = (weight_of(statistic, terms) + 1 for statistic in statistics)
+    draw = Run(draw_beta, x.size, a, b, x, x.logs["log"], x.logs["log1m"])
+    return Update(
+        (x,), "Beta", [draw], view, Conditional("beta", {"a": a, "b": b}, [(a - 1) * log(x), (b - 1) * log1m(x)])
+    )

@@ -1,0 +1,56 @@
+"""A normal block with more elements than its data have rows, drawn in O(n²p) (Bhattacharya et al. 2016).
+
+The prior is N(m, D) with D diagonal, and the rows are Φx + c ~ N(0, I). Draw u from the prior and a
+standard normal δ, and solve (ΦDΦ' + I)w = Φu + c + δ. Then x = u − DΦ'w.
+"""
+
+import numpy as np
+
+from pymc_gibbs.algebra import slopes
+from pymc_gibbs.algebra.calls import Work, call
+from pymc_gibbs.algebra.expression import Var, add, concatenate, scatter, take
+from pymc_gibbs.algebra.matrices import Gather
+from pymc_gibbs.kernels import products
+from pymc_gibbs.kernels.draws import draw_normal
+from pymc_gibbs.plan.quadratic import Quadratic
+from pymc_gibbs.plan.solvers import MOST_DENSE, dense_solver
+from pymc_gibbs.runtime.statements import Assign, Run, Statement
+
+LEAST_WIDTH = 32
+
+
+def wide_draw(quadratic: Quadratic, x: Var, budget: float) -> tuple[str, list[Statement]] | None:
+    p, block = x.size, quadratic.block
+    if p < LEAST_WIDTH or quadratic.products:
+        return None
+    data = [(weight, residual) for weight, residual in quadratic.squares if _couples(quadratic.slopes(residual))]
+    n = sum(residual.size for _, residual in data)
+    filled = sum(slope.matrix.entries for _, residual in data for slope in quadratic.slopes(residual))
+    if not 0 < n < p or n > MOST_DENSE or n * n * p / 2 > budget or filled < 0.1 * n * p or n * p > slopes.MOST_PAIRS:
+        return None
+    coupling = [residual**2 for _, residual in data]
+    prior = Quadratic([term for term in quadratic.terms if term.statistic not in coupling], block)
+    if not prior.is_diagonal or prior.diagonal().lower <= 0 or any(weight.lower < 0 for weight, _ in data):
+        return None
+    variance = 1 / prior.diagonal()
+    root = concatenate([weight for weight, _ in data]) ** 0.5
+    residual = concatenate([residual for _, residual in data])
+    design = add(
+        *(scatter(e.rows * p + e.columns, e.values, n * p) for e in map(slopes.entries, quadratic.slopes(residual)))
+    )
+    outer = call(products.weighted_gram, p, n, n, design, design, variance, Work(p), size=n * n)
+    i, j = np.divmod(np.arange(n * n), n)
+    solver = dense_solver(outer * take(root, i) * take(root, j) + (i == j), n)
+
+    noise, from_prior = Var("noise", p + n), Var("prior draw", p)
+    fitted = call(products.dense_rows, n, p, design, from_prior, size=n) + slopes.at_zero(residual, block)
+    weights = root * solver.upper(solver.lower(root * fitted + take(noise, p + np.arange(n))))
+    return "joint normal, by its rows", [
+        Run(draw_normal, p + n, noise),
+        Assign(from_prior, prior.shift * variance + variance**0.5 * take(noise, np.arange(p))),
+        Assign(x, from_prior - variance * call(products.dense_columns, p, n, design, weights, size=p)),
+    ]
+
+
+def _couples(found: list[slopes.Slope]) -> bool:
+    return len(found) > 1 or not isinstance(found[0].matrix, Gather)

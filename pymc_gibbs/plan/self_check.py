@@ -1,0 +1,84 @@
+"""Checks a plan against the model's own logp. It backs up the proof from the graph; a mismatch is a bug.
+
+First, each factor must equal PyMC's term of the same name. Then, between two draws of each update,
+its conditional's log density must change as the sum of its factors does, latents given.
+"""
+
+import copy
+from collections import defaultdict
+from collections.abc import Sequence
+
+import numpy as np
+
+from pymc_gibbs.algebra.calls import KernelFailure
+from pymc_gibbs.algebra.expression import Node, Var, add, total
+from pymc_gibbs.algebra.functions import function
+from pymc_gibbs.errors import SelfCheckError
+from pymc_gibbs.graph.model import ModelGraph
+from pymc_gibbs.plan.schedule import draw_latents
+from pymc_gibbs.plan.target import Target
+from pymc_gibbs.plan.update import Update
+from pymc_gibbs.runtime.compiler import compile_program
+from pymc_gibbs.runtime.evaluator import Evaluator
+from pymc_gibbs.runtime.program import Machine, Point
+from pymc_gibbs.runtime.statements import Assign, Statement
+
+TOLERANCE = 1e-6  # relative; PyMC 5 holds some constants in float32
+ROUNDING = 1e-11  # of the size of the terms that were summed
+BUG = "This is a bug in pymc-gibbs; nothing was sampled."
+
+
+def _sum_and_size(nodes: Sequence[Node]) -> list[Node]:
+    return [add(0.0, *map(total, nodes)), add(0.0, *(total(function("abs", x)) for x in nodes))]
+
+
+def check_factors(graph: ModelGraph, target: Target, points: Sequence[Point]) -> None:
+    by_name = defaultdict(list)
+    for factor in target.factors:
+        by_name[factor.name].append(factor.logp)
+    ours = Evaluator([x for nodes in by_name.values() for x in _sum_and_size(nodes)])
+    tolerance = TOLERANCE * (1000 if graph.single_precision else 1)
+    for point in points:
+        sums = dict(zip(by_name, np.reshape(ours(point), (-1, 2)), strict=True))
+        for name, rows in graph.own_logps(point):
+            value, size = sums.get(name, (0.0, 0.0))
+            if not np.isfinite(expected := np.sum(rows, dtype=float)):
+                continue  # PyMC's graph, before its rewrites, underflows in the tails
+            # There it also loses digits: a probability near 0 is often computed as 1 minus another.
+            lost = 1e-14 * np.exp(np.minimum(-rows, 700)).sum() if graph.is_discrete(name) else 0.0
+            if not abs(value - expected) <= tolerance * (np.size(rows) + size) + lost:
+                raise SelfCheckError(
+                    f"The log density read for {name!r} is {value}, and the model's is {expected}. {BUG}"
+                )
+
+
+def check_conditionals(target: Target, updates: Sequence[Update]) -> None:
+    results = [Var("check", 1) for _ in range(4)]
+    tapes: dict[str, list[Statement]] = {}
+    for k, update in enumerate(updates):
+        sums = _sum_and_size(update.conditional.log_density) + _sum_and_size([f.logp for f in update.view.factors])
+        tapes[f"latents {k}"] = list(map(draw_latents, update.view.needs))
+        tapes[f"draw {k}"], tapes[f"evaluate {k}"] = list(update.statements), list(map(Assign, results, sums))
+    machine = Machine(compile_program(tapes), np.random.default_rng(0))
+    for k, update in enumerate(updates):
+        machine.load(target.point)
+        if update.tuner:
+            copy.copy(update.tuner).start(machine, tuning=False)
+        try:
+            machine.run(f"latents {k}")
+            latents, rows = {a.latent: machine[a.latent].copy() for a in update.view.needs}, []
+            for _ in range(3):
+                machine.run(f"draw {k}")
+                machine.load(latents)  # the scale move changes them
+                machine.run(f"evaluate {k}")
+                rows.append([machine[result][0] for result in results])
+        except KernelFailure:
+            continue  # the run will stop at the same place, and say why
+        with np.errstate(all="ignore"):
+            claimed, claimed_size, true, true_size = np.transpose(rows)
+            allowed = TOLERANCE * (1 + np.abs(np.diff(true))) + ROUNDING * (claimed_size + true_size).max()
+            if (np.abs(np.diff(claimed) - np.diff(true)) > allowed).any():
+                raise SelfCheckError(
+                    f"The conditional of {update.label} changes by {np.diff(claimed)} where the model's log density "
+                    f"changes by {np.diff(true)}. {BUG}"
+                )

@@ -1,0 +1,59 @@
+"""Factorisations Q = LLᵀ of a precision matrix, chosen by what they cost."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from pymc_gibbs.algebra.calls import Work, call
+from pymc_gibbs.algebra.expression import Node
+from pymc_gibbs.kernels import cholesky, sparse_cholesky
+from pymc_gibbs.plan.quadratic import Quadratic
+
+MOST_DENSE = 3000
+ALWAYS_DENSE = 8
+SPARSE_PENALTY = 3  # a sparse multiply-add, in dense ones
+
+
+@dataclass(frozen=True)
+class Solver:
+    """``upper(lower(b))`` is Q⁻¹b, and `upper` of standard normals has covariance Q⁻¹."""
+
+    name: str
+    lower: Callable[[Node], Node]
+    upper: Callable[[Node], Node]
+    factor: Node
+
+
+def dense_solver(precision: Node, p: int) -> Solver:
+    factor = call(cholesky.dense_cholesky, p, precision, size=p * p + p)
+    return Solver(
+        "dense",
+        lambda b: call(cholesky.dense_solve_lower, p, factor, b, size=p),
+        lambda y: call(cholesky.dense_solve_upper, p, factor, y, size=p),
+        factor,
+    )
+
+
+def _sparse_solver(quadratic: Quadratic, structure: sparse_cholesky.Structure) -> Solver:
+    p, indices = quadratic.size, structure.indices
+    values = quadratic.stored(structure.positions, structure.size, once=True)
+    factor = call(sparse_cholesky.sparse_cholesky, p, *indices, values, Work(p), size=structure.size + p)
+    return Solver(
+        "sparse",
+        lambda b: call(sparse_cholesky.sparse_solve_lower, p, *indices, factor, b, size=p),
+        lambda y: call(sparse_cholesky.sparse_solve_upper, p, *indices, factor, y, Work(p), size=p),
+        factor,
+    )
+
+
+def cheapest_solver(quadratic: Quadratic, budget: float) -> Solver | None:
+    """The cheapest factorisation that takes at most `budget` multiply-adds."""
+    p = quadratic.size
+    if quadratic.is_diagonal:
+        root = quadratic.diagonal() ** -0.5
+        return Solver("diagonal", root.__mul__, root.__mul__, root)
+    dense = p**3 / 6 if p <= MOST_DENSE else float("inf")
+    if p > ALWAYS_DENSE and quadratic.off_diagonal is not None:
+        structure = sparse_cholesky.analyse(quadratic.off_diagonal, min(budget, dense) / SPARSE_PENALTY)
+        if structure is not None:
+            return _sparse_solver(quadratic, structure)
+    return dense_solver(quadratic.dense(), p) if dense <= budget else None

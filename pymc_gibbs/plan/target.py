@@ -1,0 +1,130 @@
+"""The posterior as rules see it: the factors of any variables, augmented only where a rule needs it."""
+
+import copy
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import TypeVar
+
+import numpy as np
+
+from pymc_gibbs.algebra.expression import Node, Var, substitute
+from pymc_gibbs.algebra.terms import Term, depends, merge, split_terms
+from pymc_gibbs.graph.factor import Factor, Unknown
+from pymc_gibbs.plan.augmentations import augment
+from pymc_gibbs.plan.normal_forms import normal_form
+from pymc_gibbs.plan.update import Augmentation, Refused, View
+from pymc_gibbs.runtime.evaluator import Evaluator
+from pymc_gibbs.runtime.program import Point
+from pymc_gibbs.runtime.statements import Labelled, Statement
+
+JACOBIAN = "the change of variables"
+
+
+class Target:
+    """`point` is somewhere in the support, for choices that affect speed and never correctness."""
+
+    def __init__(self, unknowns: Collection[Unknown], factors: Sequence[Factor]) -> None:
+        self.unknowns = {unknown.var: unknown for unknown in unknowns}
+        self.factors = [form for factor in factors for form in normal_form(factor)]
+        self.point: Point = {}
+        self._forbidden: Collection[str] = ()  # kinds of augmentation
+        self._changes: list[dict[Node, Node]] = []
+        self._jacobians: list[Factor] = []
+        self._entry: list[Statement] = []
+        self._augmentations: dict[Factor, Augmentation | None] = {}
+        self._terms: dict[tuple[Node, tuple[Var, ...]], list[Term]] = {}
+
+    def changed(
+        self, replacements: Mapping[Var, Node], entry: Sequence[Statement], jacobian: Node | None = None
+    ) -> "Target":
+        """The same posterior in other coordinates, which the statements `entry` compute."""
+        other = copy.copy(self)
+        other._changes = [*self._changes, dict(replacements.items())]
+        other._entry = [*self._entry, *entry]
+        moved = [replace(factor, logp=substitute(factor.logp, other._changes[-1])) for factor in self._jacobians]
+        other._jacobians = moved if jacobian is None else [*moved, Factor(JACOBIAN, jacobian)]
+        return other
+
+    def without(self, kinds: Collection[str]) -> "Target":
+        other = copy.copy(self)
+        other._forbidden = kinds
+        return other
+
+    def rewrite(self, x: Node) -> Node:
+        for replacements in self._changes:
+            x = substitute(x, replacements)
+        return x
+
+    def touching(self, variables: Collection[Var]) -> list[Factor]:
+        return [factor for factor in self.factors if depends(factor.logp, variables)]
+
+    def is_childless(self, variable: Var) -> bool:
+        return all(factor.name == variable.name for factor in self.touching([variable]))
+
+    def augmentation(self, factor: Factor) -> Augmentation | None:
+        if factor not in self._augmentations:
+            self._augmentations[factor] = augment(factor)
+        return self._augmentations[factor]
+
+    def terms(self, factors: Sequence[Factor], variables: Sequence[Var]) -> list[Term]:
+        keys = [(factor.logp, tuple(variables)) for factor in factors]
+        for key in keys:
+            if key not in self._terms:
+                self._terms[key] = split_terms(*key)
+        return merge(term for key in keys for term in self._terms[key])
+
+    def view(
+        self, variables: Sequence[Var], accepts: Callable[[Term], bool] | None = None, family: str = ""
+    ) -> tuple[View, list[Term]]:
+        """Every factor of `variables`, and their terms, all of which `accepts`; or `Refused`."""
+        view = View([], [])
+
+        def rewritten(originals: Sequence[Factor]) -> dict[Factor, Factor]:
+            pairs = [(factor, self.rewrite(factor.logp)) for factor in originals]
+            return {f: f if logp is f.logp else Factor(f.name, logp) for f, logp in pairs if depends(logp, variables)}
+
+        factors = {f: f for f in self._jacobians if depends(f.logp, variables)} | rewritten(self.factors)
+        # A statistic may cancel between factors, as a prior's scale does against a Jacobian.
+        raw = {term.statistic for factor in factors.values() for term in self.terms([factor], variables)}
+        cancelled = raw - {term.statistic for term in self.terms(list(factors.values()), variables)}
+
+        def include(original: Factor, factor: Factor) -> None:
+            terms = self.terms([factor], variables)
+            if accepts is None or all(term.statistic in cancelled or accepts(term) for term in terms):
+                view.factors.append(factor)
+                return
+            augmentation = self.augmentation(original)
+            if augmentation is None or augmentation.kind in self._forbidden:
+                own = any(original.name == v.name for v in variables)
+                culprit = "its own prior or transform" if own else f"the way that {original.name!r} depends on it"
+                without = f" without {augmentation.kind}" if augmentation else ""
+                raise Refused(f"{culprit} gives no {family} conditional{without}", "" if own else original.name)
+            view.needs.append(augmentation)
+            for pair in rewritten(augmentation.parts).items():
+                include(*pair)
+
+        for pair in factors.items():
+            include(*pair)
+        terms = self.terms(view.factors, variables)
+        if accepts and cancelled and not all(map(accepts, terms)):
+            raise Refused(f"its factors together give no {family} conditional")
+        return view, terms
+
+    def evaluate(self, nodes: Sequence[Node], view: View | None = None) -> list[np.ndarray]:
+        """The values of expressions at `point`, with the view's latents drawn there."""
+        latents = [Labelled(a.kind, a.draw) for a in view.needs] if view else []
+        return Evaluator(nodes, [*latents, *self._entry])(self.point)
+
+
+Result = TypeVar("Result")
+
+
+def first_that_holds(target: Target, x: Var, *rules: Callable[[Target, Var], Result]) -> Result:
+    """The first rule's result. If all refuse, the first refusal that names a child, or else the last."""
+    refusals = []
+    for rule in rules:
+        try:
+            return rule(target, x)
+        except Refused as refusal:
+            refusals.append(refusal)
+    raise next((refusal for refusal in refusals if refusal.factor), refusals[-1])

@@ -1,0 +1,101 @@
+"""What a rule returns."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, Protocol
+
+from pymc_gibbs.algebra.expression import Node, Var
+from pymc_gibbs.graph.factor import Factor
+from pymc_gibbs.runtime.program import Machine
+from pymc_gibbs.runtime.statements import Statement
+
+
+class Refused(Exception):
+    """A rule does not hold; the message says what is in the way, and `factor` names it if it is a child."""
+
+    def __init__(self, reason: str, factor: str = "") -> None:
+        super().__init__(reason)
+        self.factor = factor
+
+
+@dataclass(frozen=True, eq=False)
+class Augmentation:
+    """Latents that make a factor conjugate: `parts` is its density given them, and `draw` draws them.
+
+    No latent outlives a sweep, and none is read after a variable of its factor has moved without it.
+    """
+
+    kind: str
+    factor: Factor
+    draw: Sequence[Statement]
+    parts: Sequence[Factor]
+    latent: Var
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """A full conditional, by the very parameters that its draw uses.
+
+    The elements of `log_density` sum to its log density at the present value, up to a constant.
+    """
+
+    family: str
+    parameters: dict[str, Any]
+    log_density: Sequence[Node]
+
+
+@dataclass(frozen=True)
+class View:
+    """All the factors of some variables, with the augmentations that were needed, outermost first."""
+
+    factors: list[Factor]
+    needs: list[Augmentation]
+
+
+class Tuner(Protocol):
+    """Adapts an update during warm-up, through variables in a chain's memory. Each chain has a copy."""
+
+    def start(self, machine: Machine, tuning: bool) -> None: ...
+
+    def adapt(self, machine: Machine, last: bool) -> None: ...
+
+
+@dataclass(frozen=True)
+class Update:
+    """Statements that leave the posterior invariant, given the latents of `view`.
+
+    `variables` are those that it is there to draw; `carried` ones move along with them.
+    """
+
+    variables: tuple[Var, ...]
+    method: str
+    statements: Sequence[Statement]
+    view: View
+    conditional: Conditional
+    exact: bool = True
+    carried: tuple[Var, ...] = ()
+    tuner: Tuner | None = None
+    extra: bool = False  # a mixing move, beside the variable's own update
+
+    @property
+    def label(self) -> str:
+        return f"{', '.join(repr(v.name) for v in self.variables)} ({self.method})"
+
+    def within(self, before: Sequence[Statement], after: Sequence[Statement], **changes: Any) -> "Update":
+        """This update of some coordinates, between the statements that enter and leave them."""
+        return replace(self, statements=[*before, *self.statements, *after], **changes)
+
+
+@dataclass(eq=False)
+class Block:
+    """Updates that stay together, in order, under any scan.
+
+    With a `gate`, those after the first run only in the sweeps in which the first sets it to 1.
+    """
+
+    updates: list[Update]
+    gate: Var | None = None
+
+    @property
+    def variables(self) -> list[Var]:
+        return list(dict.fromkeys(v for update in self.updates for v in update.variables))
