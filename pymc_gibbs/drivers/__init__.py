@@ -1,0 +1,1 @@
+"""The two drivers of a sweep: step methods for `pm.sample`, and `sample`."""

@@ -1,0 +1,239 @@
+"""`sample`: whole chains in compiled code."""
+
+import logging
+import math
+import os
+import time
+from collections.abc import Mapping, Sequence
+from concurrent.futures import Executor
+from typing import Any
+
+import numpy as np
+import psutil
+import pymc as pm
+from pymc.initial_point import convert_str_to_rv_dict
+from pymc.stats.convergence import log_warnings, run_convergence_checks
+from pymc.util import get_random_generator
+
+from pymc_gibbs.drivers import running
+from pymc_gibbs.drivers.base_step import PlannedStep, all_methods, check_count, check_disjoint
+from pymc_gibbs.drivers.chain import SWEEPS_STAT, sweeps_of, tuners_of
+from pymc_gibbs.drivers.chain_job import ChainJob, Draws, Output, Recipe
+from pymc_gibbs.drivers.gibbs import Gibbs
+from pymc_gibbs.errors import SamplingError
+from pymc_gibbs.graph.coding import coding
+from pymc_gibbs.graph.model import ModelGraph
+from pymc_gibbs.graph.results import thinned, to_result
+from pymc_gibbs.plan.planner import Planned
+from pymc_gibbs.plan.posterior import Posterior
+from pymc_gibbs.plan.request import Request
+
+_log = logging.getLogger("pymc_gibbs")
+
+
+def sample(
+    draws: int = 1000,
+    *,
+    tune: int | None = 1000,
+    chains: int | None = None,
+    cores: int | None = None,
+    random_seed: Any = None,
+    initvals: Mapping[Any, Any] | Sequence[Mapping[Any, Any] | None] | None = None,
+    var_names: Sequence[str] | None = None,
+    thin: int = 1,
+    progressbar: bool = True,
+    compute_convergence_checks: bool = True,
+    idata_kwargs: Mapping[str, Any] | None = None,
+    model: pm.Model | None = None,
+    step: Any = None,
+    executor: Executor | None = None,
+) -> Any:
+    """Draw from the posterior with the updates of `Gibbs`, whole chains in compiled code.
+
+    Where some variable needs one of PyMC's steps, this says so in the log and runs through `pm.sample`.
+    Ctrl-C returns the draws so far.
+
+    Parameters
+    ----------
+    draws : int, default 1000
+        Draws to store from each chain.
+    tune : int, default 1000
+        Iterations of warm-up, which are neither stored nor thinned.
+    chains : int, optional
+        By default the larger of `cores` and 2.
+    cores : int, optional
+        Chains to run at once, on threads. By default the number of processors, at most 4.
+    random_seed : int, sequence of int or numpy.random.Generator, optional
+        Equal seeds give equal draws, whatever `cores` and `executor` are.
+    initvals : dict or list of dicts, optional
+        Initial values, for all chains or for each. Variables without one start dispersed.
+    var_names : list of str, optional
+        The variables and Deterministics to store. By default all.
+    thin : int, default 1
+        Iterations for each stored draw.
+    progressbar : bool, default True
+    compute_convergence_checks : bool, default True
+    idata_kwargs : dict, optional
+        As for `pm.to_inference_data`.
+    model : pymc.Model, optional
+    step : step method or list of them, optional
+        By default ``Gibbs()``.
+    executor : concurrent.futures.Executor, optional
+        Runs each chain as one task, such as ``distributed.Client().get_executor()``.
+
+    Returns
+    -------
+    arviz.InferenceData on PyMC 5, xarray.DataTree on PyMC 6
+        With the groups, dims and coords that `pm.sample` gives.
+
+    Raises
+    ------
+    SamplingError
+        If a draw is not finite. Its ``idata`` holds the draws so far.
+    MemoryError
+        Before sampling, if the draws would not fit in memory.
+    """
+    model = pm.modelcontext(model)
+    draws, thin = check_count("draws", draws, 1), check_count("thin", thin, 1)
+    tune = check_count("tune", 1000 if tune is None else tune, 0)
+    cores = check_count("cores", min(4, os.cpu_count() or 1) if cores is None else cores, 1)
+    chains = check_count("chains", max(2, cores) if chains is None else chains, 1)
+    if executor is not None and not isinstance(executor, Executor):
+        raise TypeError(
+            f"executor must be a concurrent.futures.Executor (for Dask, client.get_executor()), not {executor!r}."
+        )
+    if not model.free_RVs:
+        raise ValueError("The model has no free random variables to sample.")
+    names = _stored_names(model, var_names)
+    given = _initial_values(model, initvals, chains)
+    posterior = Posterior(model, given[0])
+    outputs = _outputs(
+        posterior.graph, names, bool((idata_kwargs or {}).get("include_transformed")) and var_names is None
+    )
+    _check_memory(outputs, chains, draws)
+
+    plans, obstacle = _compiled_plans(posterior, step)
+    if obstacle:
+        unused = "; the executor is not used" if executor else ""
+        _log.warning("Running through pm.sample, since %s%s.", obstacle, unused)
+        result = pm.sample(
+            draws * thin, tune=tune, chains=chains, cores=cores, random_seed=random_seed, initvals=initvals,
+            var_names=None if var_names is None else names, progressbar=progressbar, model=model,
+            compute_convergence_checks=compute_convergence_checks, idata_kwargs=dict(idata_kwargs or {}),
+            step=Gibbs(model=model) if step is None and plans[0][0].units else step,
+        )  # fmt: skip
+        return thinned(result, thin)
+
+    counts = [request.sweeps or 1 for _, request in plans]
+    sweep = [
+        s for (planned, request), count in zip(plans, counts, strict=True) for s in sweeps_of(planned, request, count)
+    ]
+    recipe = Recipe.compile(sweep, tuners_of(*(planned for planned, _ in plans)), outputs, tune, draws, thin)
+    rngs = get_random_generator(random_seed).spawn(chains)
+    jobs = [ChainJob(posterior.start(values, rng), rng) for values, rng in zip(given, rngs, strict=True)]
+    del posterior, plans, sweep
+    out, began = recipe.allocate(chains), time.perf_counter()
+    try:
+        if executor is None:
+            running.run_on_threads(recipe, jobs, out, cores, bool(progressbar))
+        else:
+            running.run_on_executor(recipe, jobs, out, executor, bool(progressbar))
+    except KeyboardInterrupt:
+        if not any(job.drawn for job in jobs):
+            raise
+        _log.warning("Interrupted: returning the draws so far.")
+
+    result, attrs = None, {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
+    if kept := _longest_rectangle(out, jobs):
+        stats = {SWEEPS_STAT: np.full(next(iter(kept.values())).shape[:2], thin * counts[0])}
+        kept = {name: values.astype(outputs[name].dtype, copy=False) for name, values in kept.items()}
+        result = to_result(model, kept, stats, attrs, idata_kwargs)
+    if error := next((job.error for job in jobs if job.error), None):
+        error = error if isinstance(error, SamplingError) else _wrapped(error)
+        error.idata = result
+        raise error
+    if compute_convergence_checks:
+        log_warnings(run_convergence_checks(result, model))
+    return result
+
+
+def _wrapped(cause: BaseException) -> SamplingError:
+    error = SamplingError(f"Sampling stopped: {cause!r}")
+    error.__cause__ = cause
+    return error
+
+
+def _stored_names(model: pm.Model, var_names: Sequence[str] | None) -> list[str]:
+    known = [x.name for x in model.unobserved_RVs]
+    if var_names is None:
+        return known
+    wanted = [var_names] if isinstance(var_names, str) else list(var_names)
+    if not wanted or not set(wanted) <= set(known):
+        raise ValueError(
+            f"var_names must name some of {known}; {[n for n in wanted if n not in known]} are not among them."
+        )
+    return [name for name in known if name in wanted]
+
+
+def _initial_values(model: pm.Model, initvals: Any, chains: int) -> list[dict[str, Any]]:
+    each = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else list(initvals)
+    if len(each) != chains:
+        raise ValueError(f"initvals has {len(each)} entries for {chains} chains.")
+    try:
+        converted = [convert_str_to_rv_dict(model, values or {}) for values in each]
+    except KeyError as error:
+        raise ValueError(f"initvals names {error}, which is not a variable of this model.") from None
+    return [{rv.name: value for rv, value in values.items() if value is not None} for values in converted]
+
+
+def _outputs(graph: ModelGraph, names: Sequence[str], transformed: bool) -> dict[str, Output]:
+    outputs = {}
+    for name in names:
+        tensor, dtype = graph.output(name)
+        outputs[name] = Output(tensor.node, tensor.shape, dtype)
+        if transformed and name in graph.unknowns and (code := coding(graph, name)).key != name:
+            outputs[code.key] = Output(code.encoded, code.shape, code.dtype)
+    return outputs
+
+
+def _check_memory(outputs: Mapping[str, Output], chains: int, draws: int) -> None:
+    sizes = {name: 8 * chains * draws * math.prod(output.shape) for name, output in outputs.items()}
+    needed, available = sum(sizes.values()), psutil.virtual_memory().available
+    if needed > available:
+        largest = max(sizes, key=sizes.__getitem__)
+        raise MemoryError(
+            f"The draws need {needed / 2**30:,.1f} GiB, and {available / 2**30:,.1f} GiB are free; {largest!r} alone needs "
+            f"{sizes[largest] / 2**30:,.1f} GiB. Leave variables out with var_names, or store fewer draws with thin."
+        )
+
+
+def _compiled_plans(posterior: Posterior, step: Any) -> tuple[list[tuple[Planned, Request]], str]:
+    """The plan of each step, and what keeps them from running in compiled code, if anything does."""
+    unknowns = posterior.graph.unknowns
+    if step is None:
+        request = Request(tuple(unknowns))
+        planned = posterior.plan(request)
+        left = [
+            f"{v.name!r} needs one of PyMC's steps ({why})"
+            for v, why in planned.reasons.items()
+            if v not in planned.variables
+        ]
+        return [(planned, request)], "; ".join(left)
+    steps = all_methods(step)
+    check_disjoint(steps)
+    if slow := [type(x).__name__ for x in steps if not (isinstance(x, PlannedStep) and x._compiled)]:
+        return [], f"{', '.join(slow)} runs in Python"
+    if foreign := [name for x in steps if x._model is not posterior.graph.model for name in x._request.names]:
+        raise ValueError(f"The step for {', '.join(map(repr, foreign))} was built for another model.")
+    if missing := [repr(name) for name in unknowns if not any(name in x._request.names for x in steps)]:
+        return [], f"{', '.join(missing)} must get one of PyMC's steps"
+    return [(x._plan(posterior), x._request) for x in steps], ""
+
+
+def _longest_rectangle(out: Draws, jobs: Sequence[ChainJob]) -> Draws:
+    """As many draws as can be kept with chains of equal length; as `pm.sample` does after Ctrl-C."""
+    lengths = sorted((job.drawn for job in jobs), reverse=True)
+    length = max(enumerate(lengths, 1), key=lambda pair: (pair[0] * pair[1], pair[0]))[1]
+    chosen = [k for k, job in enumerate(jobs) if job.drawn >= length]
+    chains = slice(len(chosen)) if chosen == list(range(len(chosen))) else chosen
+    return {name: values[chains, :length] for name, values in out.items()} if length else {}

@@ -1,0 +1,125 @@
+"""`explain`: what is drawn how, and why not otherwise."""
+
+import html
+import textwrap
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from itertools import zip_longest
+
+import pymc as pm
+
+from pymc_gibbs.algebra.expression import Var
+from pymc_gibbs.plan.planner import Planned
+from pymc_gibbs.plan.posterior import Posterior
+from pymc_gibbs.plan.request import Request
+from pymc_gibbs.plan.target import JACOBIAN
+from pymc_gibbs.plan.update import Update
+
+LEFT = "left to PyMC"
+_HEADINGS = ("variable", "exact", "method", "reason")
+_WIDTHS = (5, 44, 44)
+
+
+@dataclass(frozen=True)
+class Entry:
+    """How one variable is drawn.
+
+    Attributes
+    ----------
+    exact : bool
+        Whether it is drawn from a full conditional, augmented or not.
+    method : str
+        Its update, and any mixing moves.
+    reason : str
+        The factors that make its conditional, or what stands in the way of an exact draw.
+    """
+
+    exact: bool
+    method: str
+    reason: str
+
+
+class Plan(Mapping[str, Entry]):
+    """A mapping from each free variable's name to its entry: ``exact``, ``method`` and ``reason``.
+
+    It prints as a table, and as HTML in notebooks.
+    """
+
+    def __init__(self, entries: Mapping[str, Entry]) -> None:
+        self._entries = dict(entries)
+
+    def __getitem__(self, name: str) -> Entry:
+        return self._entries[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._entries)
+
+    def __len__(self) -> int:
+        return len(self._entries)
+
+    def _rows(self) -> list[tuple[str, ...]]:
+        return [(name, "yes" if entry.exact else "no", entry.method, entry.reason) for name, entry in self.items()]
+
+    def __repr__(self) -> str:
+        lines: list[Sequence[str]] = []
+        for name, *others in [_HEADINGS, *self._rows()]:
+            wrapped = (
+                textwrap.wrap(text, width, break_long_words=False) for text, width in zip(others, _WIDTHS, strict=True)
+            )
+            lines += zip_longest([name], *wrapped, fillvalue="")
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        lines.insert(1, ["-" * width for width in widths])
+        return "\n".join("  ".join(map(str.ljust, line, widths)).rstrip() for line in lines)
+
+    def _repr_html_(self) -> str:
+        def row(cells: Sequence[str], tag: str) -> str:
+            return "<tr>" + "".join(f'<{tag} style="text-align:left">{html.escape(c)}</{tag}>' for c in cells) + "</tr>"
+
+        body = "".join(row(cells, "td") for cells in self._rows())
+        return f"<table><thead>{row(_HEADINGS, 'th')}</thead><tbody>{body}</tbody></table>"
+
+
+def _describe(update: Update, v: Var) -> str:
+    partners = [other.name for other in update.variables if other is not v]
+    latents = dict.fromkeys(augmentation.kind for augmentation in update.view.needs)
+    details = [f"with {', '.join(partners)}"] if partners and not update.extra else []
+    details += [f"given {' and '.join(latents)}"] if latents and not update.extra else []
+    return f"{update.method} ({'; '.join(details)})" if details else update.method
+
+
+def summarise(planned: Planned, variables: Sequence[Var]) -> Plan:
+    entries = {}
+    for v in variables:
+        updates = sorted(
+            (update for update in planned.updates if v in update.variables), key=lambda update: update.extra
+        )
+        exact = bool(updates) and updates[0].exact
+        method = " + ".join(dict.fromkeys(_describe(update, v) for update in updates)) or LEFT
+        factors = [factor for update in updates[:1] for factor in update.view.factors]
+        # After a change of coordinates, factors hold a stand-in of the variable's name.
+        names = [f.name for f in factors if f.name != v.name and any(x.name == v.name for x in f.logp.variables)]
+        children = ", ".join(dict.fromkeys(name for name in names if name != JACOBIAN))
+        proof = (
+            f"{'finitely many values, seen by' if v.integer else 'conjugate to'} {children}"
+            if children
+            else "no children"
+        )
+        entries[v.name] = Entry(exact, method, proof if exact else planned.reasons.get(v, "this step was asked for"))
+    return Plan(entries)
+
+
+def explain(model: pm.Model | None = None) -> Plan:
+    """Say how `Gibbs` and `sample` draw each free variable of a model.
+
+    Parameters
+    ----------
+    model : pymc.Model, optional
+        By default the model in context.
+
+    Returns
+    -------
+    Plan
+        ``plan["name"]`` has ``exact``, ``method`` and ``reason``.
+    """
+    posterior = Posterior(pm.modelcontext(model))
+    return summarise(posterior.plan(Request(tuple(posterior.graph.unknowns))), list(posterior.target.unknowns))
