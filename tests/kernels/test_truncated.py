@@ -10,7 +10,7 @@ from pymc_gibbs.kernels.products import dense_rows
 from pymc_gibbs.kernels.truncated import reflect_path, sweep_coordinates, sweep_whitened, whiten_bounds
 from tests.kernels.chains import assert_means, chain
 from tests.kernels.fenced import call
-from tests.kernels.sampling import EXTREMES, assert_density, assert_uniform, state
+from tests.kernels.sampling import assert_density, assert_uniform, state
 
 inf, nan = np.inf, np.nan
 MOVES = [sweep_coordinates, sweep_whitened, reflect_path]
@@ -148,6 +148,6 @@ def test_statuses_on_entry(move):
 
 @every_move
 def test_extreme_inputs_end_in_a_status_or_a_feasible_point(move):
-    for mean, lower, start in itertools.product(EXTREMES, repeat=3):
+    for mean, lower, start in itertools.product([nan, -inf, -1e308, 0.0, 1e150, 1e308, inf], repeat=3):
         status, x = step(move, correlated(2, 0.5), [mean, 0], [start, 0], [lower, -1], bounds=[0, 1], offsets=[2])
         assert status != OK or (np.isfinite(x).all() and x[0] >= lower)
