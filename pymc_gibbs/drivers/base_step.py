@@ -1,35 +1,33 @@
 """What all our step methods share: PyMC's protocol, on both of its lines."""
 
-import inspect
-from collections.abc import Collection, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, ClassVar
 
 import numpy as np
 import pymc as pm
-from pymc.step_methods.compound import BlockedStep, CompoundStep
+from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
+from pytensor.graph.basic import Variable
 
-from pymc_gibbs.drivers.chain import SWEEPS_STAT
+from pymc_gibbs.drivers.chain import SWEEPS_STAT, sweeps_of
+from pymc_gibbs.drivers.sample_call import InitialValues, SampleCall
 from pymc_gibbs.drivers.stepper import PymcPoint, Stepper
 from pymc_gibbs.errors import NotConjugateError
 from pymc_gibbs.explanation import Plan, summarise
 from pymc_gibbs.plan.planner import Planned
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
+from pymc_gibbs.runtime.program import Point
 
 
 def free_names(model: pm.Model, variables: Any) -> tuple[str, ...]:
     """The names of free variables, given as random variables, their value variables, or names."""
     names = []
     for x in variables if isinstance(variables, list | tuple | set | frozenset) else [variables]:
-        rv = (
-            model.named_vars.get(x)
-            if isinstance(x, str)
-            else model.values_to_rvs.get(x, x)
-            if hasattr(x, "owner")
-            else x
-        )
+        if not isinstance(x, str | Variable):
+            raise TypeError(f"Variables must be given as the model's variables or by name, not as {x!r}.")
+        rv = model.named_vars.get(x) if isinstance(x, str) else model.values_to_rvs.get(x, x)
         if not any(rv is free for free in model.free_RVs):
             ours = any(rv is named for named in model.named_vars.values())
             cause = "it is observed, or data, or a Deterministic" if ours else "it does not belong to this model"
@@ -37,7 +35,8 @@ def free_names(model: pm.Model, variables: Any) -> tuple[str, ...]:
         names.append(rv.name)
     if not names:
         raise ValueError("No free random variables to sample.")
-    return tuple(dict.fromkeys(names))
+    # The order of a set differs from one process to the next, and the draws must not.
+    return tuple(dict.fromkeys(sorted(names) if isinstance(variables, set | frozenset) else names))
 
 
 def check_count(name: str, value: Any, least: int) -> int:
@@ -46,13 +45,12 @@ def check_count(name: str, value: Any, least: int) -> int:
     return int(value)
 
 
-def all_methods(step: Any) -> list[Any]:
-    parts = step.methods if isinstance(step, CompoundStep) else step if isinstance(step, list | tuple) else None
-    return [step] if parts is None else [method for part in parts for method in all_methods(part)]
+def by_name(posterior: Posterior, point: Point) -> dict[str, np.ndarray]:
+    return {v.name: x.reshape(posterior.target.unknowns[v].shape) for v, x in point.items()}
 
 
 def check_disjoint(steps: Sequence[Any]) -> None:
-    names = [name for step in steps if isinstance(step, PlannedStep) for name in step._request.names]
+    names = [name for step in steps if isinstance(step, PlannedStep) for name in step._names]
     if twice := [name for name in dict.fromkeys(names) if names.count(name) > 1]:
         raise ValueError(f"{', '.join(map(repr, twice))} is in two Gibbs steps. Give each variable to one step.")
 
@@ -75,31 +73,44 @@ class PlannedStep(BlockedStep):
 
     def __getstate__(self) -> dict[str, Any]:
         """A plan holds addresses. It is built again from the model, and comes out the same."""
-        return self.__dict__ | {"_stepper": None, "_running": False}
+        return self.__dict__ | {"_current": None, "_stepper": None, "_running": False, "_to_disperse": self._opening()}
 
-    def __init__(self, model: pm.Model, request: Request, sweeps: int | str, rng: Any) -> None:
+    def __init__(
+        self, model: pm.Model, request: Request, sweeps: int | str, rng: Any, posterior: Posterior | None = None
+    ) -> None:
         self._model = model
         self._request = replace(request, sweeps=None if sweeps == "auto" else check_count("sweeps", sweeps, 1))
         self.stats_dtypes = [{SWEEPS_STAT: int}]
-        self.rng, self.tune = get_random_generator(rng), True
-        self._running = self._disperse = self._disperse_others = False
-        posterior = Posterior(model)
-        planned = self._first_plan(posterior)
-        self.vars = [model.rvs_to_values[model[name]] for name in self._request.names]
-        self._stepper: Stepper | None = Stepper(posterior, planned, self._request)
+        self.rng, self.tune, self._running = get_random_generator(rng), True, False
+        self._current: tuple[Posterior, Planned] | None = None
+        self._stepper: Stepper | None = None
+        self._to_disperse: InitialValues | None = None
+        self._planned_on(posterior or Posterior(model))
 
-    def _first_plan(self, posterior: Posterior) -> Planned:
-        return self._plan(posterior)
+    def _posterior(self) -> Posterior:
+        """The model as it stands now, read again only if it has changed."""
+        return Posterior(self._model) if self._current is None or self._current[0].data.changed() else self._current[0]
+
+    def _planned_on(self, posterior: Posterior) -> Planned:
+        if self._current is None or self._current[0] is not posterior:
+            planned = self._plan(posterior)
+            sweeps_of(planned, self._request, 1)  # raises if the scan does not fit the blocks
+            updated = {v.name for v in planned.variables}
+            self._names = tuple(name for name in self._request.names if name in updated)
+            self._current, self._stepper = (posterior, planned), None
+        return self._current[1]
 
     def _plan(self, posterior: Posterior) -> Planned:
-        """The plan for all of this step's variables."""
         planned = posterior.plan(self._request)
+        refused = {v.name: why for v, why in planned.reasons.items() if v not in planned.variables}
+        if reasons := self._obstacles(planned, refused) or self._objections(planned):
+            raise self._refusal(reasons)
         self._plan_summary = summarise(planned, [posterior.graph.unknowns[name].var for name in self._request.names])
-        if refused := {
-            v.name: why for v, why in planned.reasons.items() if v not in planned.variables
-        } or self._objections(planned):
-            raise self._refusal(refused)
         return planned
+
+    def _obstacles(self, planned: Planned, refused: dict[str, str]) -> dict[str, str]:
+        """Of the variables that got no update, those that the step cannot do without."""
+        return refused
 
     def _objections(self, planned: Planned) -> dict[str, str]:
         """Why a valid plan is still not what this step stands for, by variable."""
@@ -114,16 +125,26 @@ class PlannedStep(BlockedStep):
         """How this step draws each of its variables, as `explain` shows it."""
         return self._plan_summary
 
+    @property
+    def vars(self) -> list[Variable]:
+        """The value variables. `pm.sample` asks first, so new data are planned for once, and not in each worker."""
+        if call := SampleCall.running(self):
+            self._stepper_on(self._posterior()).sampler.program.load_kernels()
+            if self is [step for step in call.steps if isinstance(step, PlannedStep)][-1]:
+                check_disjoint(call.steps)
+        return [self._model.rvs_to_values[self._model[name]] for name in self._names]
+
+    def _opening(self) -> InitialValues | None:
+        """The user's initial values, if this step is to disperse the rest: the first of ours does so for all."""
+        if (call := SampleCall.running(self)) is None:
+            return self._to_disperse
+        first = next(step for step in call.steps if isinstance(step, PlannedStep))
+        return InitialValues(self._model, call.initvals) if self is first else None
+
     def set_rng(self, rng: Any) -> None:
         """PyMC 5 starts each chain with this."""
         self.rng = get_random_generator(rng, copy=False)
-        self._running, self._disperse, self.tune = False, True, True
-        # PyMC has no hook that shows a step its companions, so look for the CompoundStep that called.
-        frame, companions = inspect.currentframe(), []
-        while frame is not None and isinstance(caller := frame.f_locals.get("self"), BlockedStep | CompoundStep):
-            frame, companions = frame.f_back, all_methods(caller)
-        check_disjoint(companions)
-        self._disperse_others = len(companions) > 1 and companions[0] is self
+        self._running, self.tune, self._to_disperse = False, True, self._opening()
 
     def setup_chain(self, rng: Any, tune: int, draws: int) -> None:
         """PyMC 6 starts each chain with this."""
@@ -138,30 +159,34 @@ class PlannedStep(BlockedStep):
             stepper.chain.stop_tuning()
         return stepper.step(point), [{SWEEPS_STAT: stepper.sweeps}]
 
-    def _prepared(self, hint: dict[str, np.ndarray] | None = None) -> Stepper:
-        if hint or self._stepper is None or self._stepper.posterior.data.changed():
-            posterior = Posterior(self._model, hint)
-            self._stepper = Stepper(posterior, self._plan(posterior), self._request)
-        self._stepper.begin(self.rng, self.tune)
+    def _stepper_on(self, posterior: Posterior) -> Stepper:
+        planned = self._planned_on(posterior)
+        self._stepper = self._stepper or Stepper(posterior, planned, self._request)
         return self._stepper
+
+    def _prepared(self, hint: Mapping[str, np.ndarray] | None = None) -> Stepper:
+        assigned = self._names
+        stepper = self._stepper_on(Posterior(self._model, hint) if hint else self._posterior())
+        if lost := [name for name in assigned if name not in self._names]:
+            # PyMC has assigned its own steps by now, so nothing would move these.
+            self._current, self._stepper, self._names = None, None, assigned
+            raise self._refusal({name: self.plan[name].reason for name in lost})
+        stepper.begin(self.rng, self.tune)
+        return stepper
 
     def _begin(self, point: PymcPoint) -> tuple[Stepper, PymcPoint]:
         stepper = self._prepared()
         values = stepper.decode(point)
-        if not stepper.posterior.checked:
-            unknowns = stepper.posterior.target.unknowns
-            stepper = self._prepared({v.name: x.reshape(unknowns[v].shape) for v, x in values.items()})
-            values = stepper.decode(point)
-        posterior = stepper.posterior
-        # The first step of a sweep disperses PyMC's variables too, which get no jitter beside a custom step.
-        movable: Collection[Any] = values if self._disperse_others else stepper.owned if self._disperse else ()
-        default = posterior.graph.start({}, np.random.default_rng(0))
-        free = [v for v in movable if v.name not in posterior.graph.initialised and _is_default(values[v], default[v])]
-        start = posterior.starts.disperse(values | {v: default[v] for v in free}, free, self.rng)
-        self._running, self._disperse, self._disperse_others = True, False, False
-        return stepper, stepper.encode(point, {v: start[v] for v in free})
-
-
-def _is_default(value: np.ndarray, default: np.ndarray) -> bool:
-    """NaN is what becomes of a default that its transform cannot hold."""
-    return bool((np.isclose(value, default, rtol=1e-6, atol=1e-12) | np.isnan(value)).all())
+        given, posterior = self._to_disperse, stepper.posterior
+        if given is None:
+            start = posterior.starts.disperse(values, [], self.rng)
+        else:  # PyMC's variables too, since they get no jitter beside a custom step
+            named = by_name(posterior, values).items()
+            held = {name: x for name, x in named if name in posterior.graph.initialised or given.gave(name, x)}
+            start = posterior.start(held, self.rng)
+        point = stepper.encode(point, {v: x for v, x in start.items() if not np.array_equal(x, values[v])})
+        if not posterior.checked:
+            stepper = self._prepared(by_name(posterior, start))
+            stepper.decode(point)
+        self._running, self._to_disperse = True, None
+        return stepper, point

@@ -2,14 +2,14 @@
 
 import threading
 import time
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 
 import cloudpickle
 import numpy as np
 
-from pymc_gibbs.algebra.expression import Node, Var
-from pymc_gibbs.drivers.chain import Chain, Sampler, repeated
+from pymc_gibbs.algebra.expression import Node, Var, constant
+from pymc_gibbs.drivers.chain import Chain, Sampler
 from pymc_gibbs.kernels import control
 from pymc_gibbs.plan.update import Tuner
 from pymc_gibbs.runtime.compiler import compile_program
@@ -41,6 +41,7 @@ class Recipe:
     layout: dict[str, tuple[tuple[int, ...], type]]
     tune: int
     draws: int
+    thin: int
 
     @classmethod
     def compile(
@@ -57,9 +58,14 @@ class Recipe:
         for name, output in outputs.items():
             store = control.store if output.stored_dtype is np.float64 else control.store_integers
             stores.append(Labelled(repr(name), [Run(store, output.node.size, output.node, row, External(name))]))
-        program = compile_program({"tune": sweep, "draw": [*repeated(sweep, thin), *stores, Assign(row, row + 1)]})
+        stores.append(Assign(row, row + 1))
+        if thin > 1:  # an iteration stays one sweep, so that a chain can be stopped between two stored draws
+            phase = Var("phase", 1)
+            due = Run(control.when_equal, phase, thin, [*stores, Assign(phase, constant(0.0))], sometimes=True)
+            stores = [Assign(phase, phase + 1), due]
+        program = compile_program({"tune": sweep, "draw": [*sweep, *stores]})
         layout = {name: (output.shape, output.stored_dtype) for name, output in outputs.items()}
-        return cls(Sampler(program, tuners), row, layout, tune, draws)
+        return cls(Sampler(program, tuners), row, layout, tune, draws, thin)
 
     def allocate(self, *leading: int) -> Draws:
         return {name: np.empty((*leading, self.draws, *shape), dtype) for name, (shape, dtype) in self.layout.items()}
@@ -80,16 +86,17 @@ class ChainJob:
         try:
             chain = Chain(recipe.sampler, self.rng, recipe.tune > 0, out)
             chain.machine.load(self.start)
+            row = chain.machine[recipe.row]
             try:
                 for count in self._calls(recipe.tune):
                     chain.run("tune", count)
                     self.tuned += count
                 chain.stop_tuning()
-                for count in self._calls(recipe.draws):
+                for count in self._calls(recipe.draws * recipe.thin):
                     chain.run("draw", count)
-                    self.drawn += count
+                    self.drawn = int(row[0])
             finally:
-                self.drawn = int(chain.machine[recipe.row][0])
+                self.drawn = int(row[0])
         except Exception as error:
             self.error = error
 
@@ -104,9 +111,13 @@ class ChainJob:
             count = max(1, int(count * min(8, BETWEEN_CHECKS / (took + 1e-9))))
 
 
-def run_remotely(task: bytes) -> tuple[Draws, int, BaseException | None]:
-    """The task is bytes, so that a worker that must run it again starts from the same generator."""
-    recipe, start, rng = cloudpickle.loads(task)
-    job, out = ChainJob(start, rng), recipe.allocate()
+def pack(recipe: Recipe, jobs: Sequence[ChainJob]) -> bytes:
+    """Bytes, so that a worker that must run a chain again starts from the same generator."""
+    return cloudpickle.dumps((recipe, [(job.start, job.rng) for job in jobs]))
+
+
+def run_remotely(packed: bytes, chain: int) -> tuple[Draws, int, int, float, BaseException | None]:
+    recipe, openings = cloudpickle.loads(packed)
+    job, out = ChainJob(*openings[chain]), recipe.allocate()
     job.run(recipe, out)
-    return out, job.drawn, job.error
+    return out, job.tuned, job.drawn, job.seconds, job.error

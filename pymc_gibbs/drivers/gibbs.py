@@ -2,14 +2,12 @@
 
 import logging
 from collections.abc import Collection, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pymc as pm
 
 from pymc_gibbs.drivers.base_step import PlannedStep, free_names
-from pymc_gibbs.explanation import summarise
 from pymc_gibbs.plan.planner import Planned
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import SCANS, Request, moves_from
@@ -83,19 +81,20 @@ class Gibbs(PlannedStep):
         frequencies = None if weights is None else tuple(map(float, weights))
         request = Request(names, "", (), moves_from(accelerate), elementwise, groups, scan, frequencies)
         super().__init__(model, request, sweeps, rng)
+        if left := self._left():
+            _log.warning("Gibbs leaves to PyMC: %s.", left)
 
-    def _first_plan(self, posterior: Posterior) -> Planned:
-        planned = posterior.plan(self._request)
-        self._plan_summary = summarise(planned, [posterior.graph.unknowns[name].var for name in self._request.names])
-        left = {v.name: reason for v, reason in planned.reasons.items() if v not in planned.variables}
-        if not planned.units:
-            raise self._refusal(left)
-        if left:
-            _log.warning(
-                "Gibbs leaves to PyMC: %s.", "; ".join(f"{name!r} ({reason})" for name, reason in left.items())
-            )
-        groups = tuple(tuple(name for name in group if name not in left) for group in self._request.blocks)
-        self._request = replace(
-            self._request, names=tuple(n for n in self._request.names if n not in left), blocks=groups
+    @classmethod
+    def _on(cls, posterior: Posterior) -> "Gibbs":
+        """``Gibbs()`` for a model that has been read already. It logs nothing."""
+        step = cls.__new__(cls)
+        PlannedStep.__init__(
+            step, posterior.graph.model, Request(tuple(posterior.graph.unknowns)), "auto", None, posterior
         )
-        return planned
+        return step
+
+    def _left(self) -> str:
+        return "; ".join(f"{name!r} ({entry.reason})" for name, entry in self.plan.items() if name not in self._names)
+
+    def _obstacles(self, planned: Planned, refused: dict[str, str]) -> dict[str, str]:
+        return {} if planned.units else refused

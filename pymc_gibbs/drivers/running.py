@@ -1,14 +1,12 @@
 """Runs chains on threads or on an executor, shows their progress, and stops them on Ctrl-C."""
 
-import concurrent.futures
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import Executor, ThreadPoolExecutor
+from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 
-import cloudpickle
 from rich import progress
 
-from pymc_gibbs.drivers.chain_job import ChainJob, Draws, Recipe, run_remotely
+from pymc_gibbs.drivers.chain_job import ChainJob, Draws, Recipe, pack, run_remotely
 
 REFRESH = 0.1  # seconds
 
@@ -37,50 +35,71 @@ def _reporting(recipe: Recipe, jobs: Sequence[ChainJob], shown: bool) -> Iterato
             for k, (task, job) in enumerate(zip(tasks, jobs, strict=True)):
                 if done := job.tuned + job.drawn:
                     bar.start_task(task)
-                phase = "tuning" if job.tuned < recipe.tune else "drawing"
-                bar.update(
-                    task,
-                    description=f"Chain {k} {phase}",
-                    completed=done,
-                    speed=done / max(job.seconds, 1e-9) * bool(job.seconds),
-                )
+                phase = "tuning" if job.tuned < recipe.tune else "drawing" if job.drawn < recipe.draws else "done"
+                speed = done / job.seconds if job.seconds else 0
+                bar.update(task, description=f"Chain {k} {phase if done else 'waiting'}", completed=done, speed=speed)
             bar.refresh()
 
-        yield report
-        report()
-
-
-def run_on_threads(recipe: Recipe, jobs: Sequence[ChainJob], out: Draws, cores: int, shown: bool) -> None:
-    """The kernels hold no GIL, and signals go to this thread, which only waits."""
-    recipe.sampler.program.load_kernels()
-    with _reporting(recipe, jobs, shown) as report, ThreadPoolExecutor(cores) as pool:
         try:
-            pending = {
-                pool.submit(job.run, recipe, {name: x[k] for name, x in out.items()}) for k, job in enumerate(jobs)
-            }
-            while pending and not any(job.error for job in jobs):
-                pending = concurrent.futures.wait(pending, REFRESH, concurrent.futures.FIRST_COMPLETED).not_done
-                report()
+            yield report
         finally:
-            for job in jobs:
-                job.stop.set()
+            report()
 
 
-def run_on_executor(recipe: Recipe, jobs: Sequence[ChainJob], out: Draws, executor: Executor, shown: bool) -> None:
+def run_chains(
+    recipe: Recipe, jobs: Sequence[ChainJob], out: Draws, cores: int, executor: Executor | None, shown: bool
+) -> None:
+    """Until all chains have ended, or one has failed. Signals go to this thread, which only waits."""
+    in_process = executor is None or type(executor) is ThreadPoolExecutor
+    if in_process:
+        recipe.sampler.program.load_kernels()
+    with _reporting(recipe, jobs, shown) as report, contextlib.ExitStack() as stack:
+        pool = executor or stack.enter_context(ThreadPoolExecutor(cores))
+        (_run_on_threads if in_process else _run_elsewhere)(recipe, jobs, out, pool, report)
+
+
+def _run_on_threads(
+    recipe: Recipe, jobs: Sequence[ChainJob], out: Draws, pool: Executor, report: Callable[[], None]
+) -> None:
+    """The kernels hold no GIL, and write straight into `out`."""
+    pending: set[Future] = set()
+    try:
+        for k, job in enumerate(jobs):
+            pending.add(pool.submit(job.run, recipe, {name: x[k] for name, x in out.items()}))
+        while pending and not any(job.error for job in jobs):
+            pending = wait(pending, REFRESH, FIRST_COMPLETED).not_done
+            report()
+    finally:
+        for job in jobs:
+            job.stop.set()
+        wait([future for future in pending if not future.cancel()])
+
+
+def _run_elsewhere(
+    recipe: Recipe, jobs: Sequence[ChainJob], out: Draws, executor: Executor, report: Callable[[], None]
+) -> None:
     """A chain's draws arrive when it ends."""
-    pending = {
-        executor.submit(run_remotely, cloudpickle.dumps((recipe, job.start, job.rng))): k for k, job in enumerate(jobs)
-    }
-    with _reporting(recipe, jobs, shown) as report:
-        try:
-            while pending:
-                for future in concurrent.futures.wait(pending, REFRESH, concurrent.futures.FIRST_COMPLETED).done:
-                    k = pending.pop(future)
-                    draws, drawn, jobs[k].error = future.result()
-                    for name, values in draws.items():
-                        out[name][k] = values
-                    jobs[k].tuned, jobs[k].drawn = recipe.tune, drawn
-                report()
-        finally:
-            for future in pending:
-                future.cancel()
+    packed = pack(recipe, jobs)
+    pending: dict[Future, int] = {}
+    try:
+        for k in range(len(jobs)):
+            pending[executor.submit(run_remotely, packed, k)] = k
+        while pending and not any(job.error for job in jobs):
+            for future in wait(pending, REFRESH, FIRST_COMPLETED).done:
+                k = pending.pop(future)
+                _receive(future, jobs[k], {name: x[k] for name, x in out.items()})
+            report()
+    finally:
+        for future in pending:
+            future.cancel()
+
+
+def _receive(future: Future, job: ChainJob, out: Draws) -> None:
+    try:
+        draws, *state = future.result()
+    except Exception as error:  # the executor's own, such as a lost worker
+        job.error = error
+        return
+    for name, values in draws.items():
+        out[name][...] = values
+    job.tuned, job.drawn, job.seconds, job.error = state

@@ -11,22 +11,19 @@ from typing import Any
 import numpy as np
 import psutil
 import pymc as pm
-from pymc.initial_point import convert_str_to_rv_dict
-from pymc.stats.convergence import log_warnings, run_convergence_checks
 from pymc.util import get_random_generator
 
-from pymc_gibbs.drivers import running
-from pymc_gibbs.drivers.base_step import PlannedStep, all_methods, check_count, check_disjoint
+from pymc_gibbs.drivers.base_step import PlannedStep, by_name, check_count, check_disjoint
 from pymc_gibbs.drivers.chain import SWEEPS_STAT, sweeps_of, tuners_of
 from pymc_gibbs.drivers.chain_job import ChainJob, Draws, Output, Recipe
 from pymc_gibbs.drivers.gibbs import Gibbs
-from pymc_gibbs.errors import SamplingError
+from pymc_gibbs.drivers.running import run_chains
+from pymc_gibbs.drivers.sample_call import InitialValues, all_methods
+from pymc_gibbs.errors import NotConjugateError, SamplingError
 from pymc_gibbs.graph.coding import coding
 from pymc_gibbs.graph.model import ModelGraph
-from pymc_gibbs.graph.results import thinned, to_result
-from pymc_gibbs.plan.planner import Planned
+from pymc_gibbs.graph.results import check_convergence, thinned, to_result
 from pymc_gibbs.plan.posterior import Posterior
-from pymc_gibbs.plan.request import Request
 
 _log = logging.getLogger("pymc_gibbs")
 
@@ -105,47 +102,43 @@ def sample(
     if not model.free_RVs:
         raise ValueError("The model has no free random variables to sample.")
     names = _stored_names(model, var_names)
-    given = _initial_values(model, initvals, chains)
-    posterior = Posterior(model, given[0])
-    outputs = _outputs(
-        posterior.graph, names, bool((idata_kwargs or {}).get("include_transformed")) and var_names is None
-    )
-    _check_memory(outputs, chains, draws)
-
-    plans, obstacle = _compiled_plans(posterior, step)
+    given = InitialValues(model, initvals, chains).by_chain
+    steps = [] if step is None else all_methods(step)
+    posterior = _read(model, steps, given[0])
+    transformed = bool((idata_kwargs or {}).get("include_transformed")) and var_names is None
+    outputs = _outputs(posterior.graph, names, transformed)
+    steps, obstacle = _default_step(posterior) if step is None else (steps, _obstacle(posterior, steps))
     if obstacle:
-        unused = "; the executor is not used" if executor else ""
-        _log.warning("Running through pm.sample, since %s%s.", obstacle, unused)
+        _check_memory(outputs, chains * (tune + draws * thin), "fewer draws (pm.sample thins only afterwards)")
+        _log.warning("Running through pm.sample, since %s%s.", obstacle, "; the executor is not used" * bool(executor))
         result = pm.sample(
             draws * thin, tune=tune, chains=chains, cores=cores, random_seed=random_seed, initvals=initvals,
-            var_names=None if var_names is None else names, progressbar=progressbar, model=model,
+            var_names=None if var_names is None else names, progressbar=progressbar, model=model, step=steps or None,
             compute_convergence_checks=compute_convergence_checks, idata_kwargs=dict(idata_kwargs or {}),
-            step=Gibbs(model=model) if step is None and plans[0][0].units else step,
         )  # fmt: skip
         return thinned(result, thin)
 
-    counts = [request.sweeps or 1 for _, request in plans]
-    sweep = [
-        s for (planned, request), count in zip(plans, counts, strict=True) for s in sweeps_of(planned, request, count)
-    ]
-    recipe = Recipe.compile(sweep, tuners_of(*(planned for planned, _ in plans)), outputs, tune, draws, thin)
+    _check_memory(outputs, chains * draws, "fewer draws with thin")
+    plans, counts = [x._planned_on(posterior) for x in steps], [x._request.sweeps or 1 for x in steps]
+    sweep = [s for x, plan, n in zip(steps, plans, counts, strict=True) for s in sweeps_of(plan, x._request, n)]
+    recipe = Recipe.compile(sweep, tuners_of(*plans), outputs, tune, draws, thin)
     rngs = get_random_generator(random_seed).spawn(chains)
     jobs = [ChainJob(posterior.start(values, rng), rng) for values, rng in zip(given, rngs, strict=True)]
-    del posterior, plans, sweep
+    del posterior, steps, plans, sweep  # they hold copies of the data that the chains do not need
     out, began = recipe.allocate(chains), time.perf_counter()
     try:
-        if executor is None:
-            running.run_on_threads(recipe, jobs, out, cores, bool(progressbar))
-        else:
-            running.run_on_executor(recipe, jobs, out, executor, bool(progressbar))
+        run_chains(recipe, jobs, out, cores, executor, bool(progressbar))
     except KeyboardInterrupt:
         if not any(job.drawn for job in jobs):
             raise
-        _log.warning("Interrupted: returning the draws so far.")
+        _log.warning("Interrupted: returning the draws so far, without convergence checks.")
+        compute_convergence_checks = False
 
     result, attrs = None, {"sampling_time": time.perf_counter() - began, "tuning_steps": tune}
     if kept := _longest_rectangle(out, jobs):
-        stats = {SWEEPS_STAT: np.full(next(iter(kept.values())).shape[:2], thin * counts[0])}
+        # With several steps, PyMC gives a statistic that they share a last dimension.
+        sweeps = thin * np.squeeze(counts)
+        stats = {SWEEPS_STAT: np.full((*next(iter(kept.values())).shape[:2], *sweeps.shape), sweeps)}
         kept = {name: values.astype(outputs[name].dtype, copy=False) for name, values in kept.items()}
         result = to_result(model, kept, stats, attrs, idata_kwargs)
     if error := next((job.error for job in jobs if job.error), None):
@@ -153,8 +146,39 @@ def sample(
         error.idata = result
         raise error
     if compute_convergence_checks:
-        log_warnings(run_convergence_checks(result, model))
+        check_convergence(result, model)
     return result
+
+
+def _read(model: pm.Model, steps: Sequence[Any], given: Mapping[str, Any]) -> Posterior:
+    """The model, read and self-checked. A step that was given has done so already."""
+    ours = [x for x in steps if isinstance(x, PlannedStep)]
+    if foreign := [name for x in ours if x._model is not model for name in x._names]:
+        raise ValueError(f"The step for {', '.join(map(repr, foreign))} was built for another model.")
+    posterior = ours[0]._posterior() if ours else Posterior(model, given)
+    if posterior.checked:
+        return posterior
+    return Posterior(model, by_name(posterior, posterior.start(given, np.random.default_rng(0))))
+
+
+def _default_step(posterior: Posterior) -> tuple[list[Any], str]:
+    """`Gibbs`, if it can update anything, and which variables it cannot."""
+    try:
+        step = Gibbs._on(posterior)
+    except NotConjugateError:
+        return [], "Gibbs can update no variable (pymc_gibbs.explain() says why)"
+    return [step], f"PyMC's steps are needed for {left}" if (left := step._left()) else ""
+
+
+def _obstacle(posterior: Posterior, steps: Sequence[Any]) -> str:
+    """What keeps the steps from running in compiled code, if anything does."""
+    if slow := [type(x).__name__ for x in steps if not (isinstance(x, PlannedStep) and x._compiled)]:
+        return f"{', '.join(slow)} runs in Python"
+    for step in steps:
+        step._planned_on(posterior)
+    check_disjoint(steps)
+    missing = [repr(name) for name in posterior.graph.unknowns if not any(name in x._names for x in steps)]
+    return f"PyMC's steps are needed for {', '.join(missing)}" if missing else ""
 
 
 def _wrapped(cause: BaseException) -> SamplingError:
@@ -175,17 +199,6 @@ def _stored_names(model: pm.Model, var_names: Sequence[str] | None) -> list[str]
     return [name for name in known if name in wanted]
 
 
-def _initial_values(model: pm.Model, initvals: Any, chains: int) -> list[dict[str, Any]]:
-    each = [initvals] * chains if initvals is None or isinstance(initvals, Mapping) else list(initvals)
-    if len(each) != chains:
-        raise ValueError(f"initvals has {len(each)} entries for {chains} chains.")
-    try:
-        converted = [convert_str_to_rv_dict(model, values or {}) for values in each]
-    except KeyError as error:
-        raise ValueError(f"initvals names {error}, which is not a variable of this model.") from None
-    return [{rv.name: value for rv, value in values.items() if value is not None} for values in converted]
-
-
 def _outputs(graph: ModelGraph, names: Sequence[str], transformed: bool) -> dict[str, Output]:
     outputs = {}
     for name in names:
@@ -196,38 +209,15 @@ def _outputs(graph: ModelGraph, names: Sequence[str], transformed: bool) -> dict
     return outputs
 
 
-def _check_memory(outputs: Mapping[str, Output], chains: int, draws: int) -> None:
-    sizes = {name: 8 * chains * draws * math.prod(output.shape) for name, output in outputs.items()}
-    needed, available = sum(sizes.values()), psutil.virtual_memory().available
+def _check_memory(outputs: Mapping[str, Output], rows: int, remedy: str) -> None:
+    sizes = {name: 8 * rows * math.prod(output.shape) / 2**30 for name, output in outputs.items()}
+    needed, available = sum(sizes.values()), psutil.virtual_memory().available / 2**30
     if needed > available:
         largest = max(sizes, key=sizes.__getitem__)
         raise MemoryError(
-            f"The draws need {needed / 2**30:,.1f} GiB, and {available / 2**30:,.1f} GiB are free; {largest!r} alone needs "
-            f"{sizes[largest] / 2**30:,.1f} GiB. Leave variables out with var_names, or store fewer draws with thin."
+            f"The draws need {needed:,.1f} GiB, and {available:,.1f} GiB are free; {largest!r} alone needs "
+            f"{sizes[largest]:,.1f} GiB. Leave variables out with var_names, or store {remedy}."
         )
-
-
-def _compiled_plans(posterior: Posterior, step: Any) -> tuple[list[tuple[Planned, Request]], str]:
-    """The plan of each step, and what keeps them from running in compiled code, if anything does."""
-    unknowns = posterior.graph.unknowns
-    if step is None:
-        request = Request(tuple(unknowns))
-        planned = posterior.plan(request)
-        left = [
-            f"{v.name!r} needs one of PyMC's steps ({why})"
-            for v, why in planned.reasons.items()
-            if v not in planned.variables
-        ]
-        return [(planned, request)], "; ".join(left)
-    steps = all_methods(step)
-    check_disjoint(steps)
-    if slow := [type(x).__name__ for x in steps if not (isinstance(x, PlannedStep) and x._compiled)]:
-        return [], f"{', '.join(slow)} runs in Python"
-    if foreign := [name for x in steps if x._model is not posterior.graph.model for name in x._request.names]:
-        raise ValueError(f"The step for {', '.join(map(repr, foreign))} was built for another model.")
-    if missing := [repr(name) for name in unknowns if not any(name in x._request.names for x in steps)]:
-        return [], f"{', '.join(missing)} must get one of PyMC's steps"
-    return [(x._plan(posterior), x._request) for x in steps], ""
 
 
 def _longest_rectangle(out: Draws, jobs: Sequence[ChainJob]) -> Draws:

@@ -1,10 +1,11 @@
 """Runs a plan on PyMC's points, which hold transformed values."""
 
-from collections.abc import Collection, Mapping
+import logging
+from collections.abc import Collection, Iterable, Mapping
 
 import numpy as np
 
-from pymc_gibbs.algebra.expression import Node, Var, substitute
+from pymc_gibbs.algebra.expression import Node, Var, add, substitute, total, walk
 from pymc_gibbs.algebra.functions import function, maximum
 from pymc_gibbs.drivers.chain import Chain, Sampler, sweeps_of, tuners_of
 from pymc_gibbs.graph.coding import Coding, coding
@@ -21,13 +22,25 @@ PymcPoint = dict[str, np.ndarray]
 WORK_A_DRAW = 25_000  # estimated nanoseconds of sweeps for each draw: about what PyMC's own loop costs
 MOST_AUTOMATIC_SWEEPS = 16
 
+_log = logging.getLogger("pymc_gibbs")
 
-def _encoded(v: Var, code: Coding, shared: bool) -> Node:
-    """Beside PyMC's own steps, values are kept where its logp is finite; those steps would stall otherwise."""
+
+def _floors(v: Var, code: Coding) -> dict[Node, float]:
+    """Limits on a variable's logarithms, within which PyMC's logp is finite; its own steps would stall otherwise."""
     limits = np.finfo(code.dtype if code.dtype.kind == "f" else float)
-    floors = {"log": np.log(limits.tiny) + 8, "log1m": np.log(limits.eps)}
-    logs = {function(name, v): floors[name] for name in v.logs if shared}
-    return substitute(code.encoded, {log: maximum(log, floor) for log, floor in logs.items()})
+    floors = {"log": float(np.log(limits.tiny)) + 8, "log1m": float(np.log(limits.eps))}
+    return {function(name, v): floors[name] for name in v.logs}
+
+
+class _Slot:
+    """An entry of PyMC's point, its place in a chain's memory, and its content when last seen."""
+
+    __slots__ = ("coded", "dtype", "key", "memory", "parents", "seen", "tape")
+
+    def __init__(self, v: Var, code: Coding, memory: np.ndarray) -> None:
+        self.key, self.dtype, self.memory = code.key, code.dtype, memory.reshape(code.shape)
+        self.coded, self.tape, self.seen = code.coded, f"decode {v.name}", b""
+        self.parents: list[_Slot] = []
 
 
 class Stepper:
@@ -40,15 +53,21 @@ class Stepper:
         for v in reversed(self.codes):
             needed |= self.codes[v].decoded.variables if v in needed else set()
         self.read = [v for v in self.codes if v in needed and v.size]
-        self.parents = {
-            v: [p for p in self.codes if p in code.decoded.variables and p is not v] for v, code in self.codes.items()
-        }
         self.sweeps = request.sweeps or self._automatic_sweeps(planned, request)
 
-        shared = len(self.owned) < len(self.codes)
-        encode = {v: Assign(code.coded, _encoded(v, code, shared)) for v, code in self.codes.items()}
+        others = [v for v in self.codes if v not in self.owned]
+        floors = {log: floor for v in self.codes if others for log, floor in _floors(v, self.codes[v]).items()}
+        raised = {log: maximum(log, floor) for log, floor in floors.items()}
+        encode = {v: Assign(code.coded, substitute(code.encoded, raised)) for v, code in self.codes.items()}
+        self._watched = self._floors_that_matter(floors, others)
+        self._lift = Var("lift", 1)
+        lifts = [total(raised[log] - log) for log in self._watched]
         tapes: dict[str, list[Statement]] = {
-            "step": [*sweeps_of(planned, request, self.sweeps), *map(encode.get, self.written)]
+            "step": [
+                *sweeps_of(planned, request, self.sweeps),
+                *(encode[v] for v in self.written),
+                *([Assign(self._lift, add(*lifts))] if lifts else []),
+            ]
         }
         for v, code in self.codes.items():
             tapes[f"decode {v.name}"], tapes[f"encode {v.name}"] = [Assign(v, code.decoded)], [encode[v]]
@@ -61,14 +80,32 @@ class Stepper:
         cost = estimated_nanoseconds(compile_program({"sweep": sweeps_of(planned, request, 1)}).tapes["sweep"])
         return int(np.clip(WORK_A_DRAW // max(cost, 1), 1, MOST_AUTOMATIC_SWEEPS))
 
+    def _floors_that_matter(self, logs: Collection[Node], others: list[Var]) -> dict[Node, str]:
+        """Our logarithms on which another step's conditional depends, as a Gamma's shape does, and a warning."""
+        target, found = self.posterior.target, {}
+        ours = {log: v for v in self.owned for log in logs if v in log.variables}
+        for other in others if ours else []:
+            factors = [f for f in target.touching([other]) if not f.logp.variables.isdisjoint(ours.values())]
+            for node in walk(x for term in target.terms(factors, [other]) for x in term):
+                if node in ours:
+                    found[node] = (
+                        f"{ours[node].name!r} came closer to its bound than PyMC's points can hold, and the update of "
+                        f"{other.name!r} depends on how close. The posterior of {other.name!r} may be wrong. "
+                        f"Use a prior that keeps {other.name!r} away from 0."
+                    )
+        return found
+
     def begin(self, rng: np.random.Generator, tuning: bool) -> None:
         self.chain = Chain(self.sampler, rng, tuning)
-        self._memory = {v: self.chain.machine[code.coded] for v, code in self.codes.items()}
-        self._seen: dict[Var, bytes] = {}
+        self._slots = {v: _Slot(v, code, self.chain.machine[code.coded]) for v, code in self.codes.items()}
+        for v, code in self.codes.items():
+            self._slots[v].parents = [self._slots[p] for p in code.decoded.variables if p in self.codes and p is not v]
+        self._inputs, self._outputs = ([self._slots[v] for v in group] for group in (self.read, self.written))
+        self._lifted = self.chain.machine[self._lift] if self._watched else None
 
     def decode(self, point: PymcPoint) -> Point:
         """All the variables' values."""
-        self._read(point, self.codes)
+        self._read(point, self._slots.values())
         return {v: self.chain.machine[v].copy() for v in self.codes}
 
     def encode(self, point: PymcPoint, values: Mapping[Var, np.ndarray]) -> PymcPoint:
@@ -77,34 +114,36 @@ class Stepper:
         moved = [v for v, code in self.codes.items() if not code.encoded.variables.isdisjoint(values)]
         for v in moved:
             self.chain.machine.run(f"encode {v.name}")
-        return self._write(point, moved)
+        return self._write(point, [self._slots[v] for v in moved])
 
     def step(self, point: PymcPoint) -> PymcPoint:
-        self._read(point, self.read)
+        self._read(point, self._inputs)
         self.chain.run("step")
-        return self._write(point, self.written)
+        if self._lifted is not None and self._lifted[0] > 0 and not self.chain.tuning:
+            _log.warning(" ".join(dict.fromkeys(self._watched.values())))
+            self._lifted = None
+        return self._write(point, self._outputs)
 
-    def _read(self, point: PymcPoint, variables: Collection[Var]) -> None:
-        """Decode what others changed. The rest stays as we drew it, with no round trip to lose digits in."""
-        changed: list[Var] = []
-        for v in variables:
-            code = self.codes[v]
-            value = np.asarray(point[code.key])
-            content = value.tobytes()
-            if content != self._seen.get(v) or (changed and any(parent in changed for parent in self.parents[v])):
-                if value.size != code.coded.size:
-                    raise ValueError(
-                        f"{code.key!r} has shape {value.shape} in the point, and {code.shape} in the model."
-                    )
-                self._seen[v] = content
-                self.chain.machine.load({code.coded: value})
-                self.chain.machine.run(f"decode {v.name}")
-                changed.append(v)
-
-    def _write(self, point: PymcPoint, variables: Collection[Var]) -> PymcPoint:
+    @staticmethod
+    def _write(point: PymcPoint, slots: Iterable[_Slot]) -> PymcPoint:
         point = dict(point)
-        for v in variables:
-            code = self.codes[v]
-            point[code.key] = value = self._memory[v].astype(code.dtype).reshape(code.shape)
-            self._seen[v] = value.tobytes()
+        for slot in slots:
+            point[slot.key] = value = slot.memory.astype(slot.dtype)
+            slot.seen = value.tobytes()
         return point
+
+    def _read(self, point: PymcPoint, slots: Iterable[_Slot]) -> None:
+        """Decode what others changed. The rest stays as we drew it, with no round trip to lose digits in."""
+        changed: list[_Slot] = []
+        for slot in slots:
+            value = np.asarray(point[slot.key])
+            content = value.tobytes()
+            if content != slot.seen or (changed and any(parent in changed for parent in slot.parents)):
+                if value.size != slot.memory.size:
+                    raise ValueError(
+                        f"{slot.key!r} has shape {value.shape} in the point, and {slot.memory.shape} in the model."
+                    )
+                slot.seen = content
+                self.chain.machine.load({slot.coded: value})
+                self.chain.machine.run(slot.tape)
+                changed.append(slot)

@@ -10,13 +10,22 @@ from pymc_gibbs.algebra.arrays import digest
 
 
 class DataWatch:
-    """Notices when a model's data are no longer those that a plan was built on."""
+    """Notices when a model's data or variables are no longer those that a plan was built on."""
 
     def __init__(self, model: pm.Model) -> None:
-        roots = [*model.basic_RVs, *model.potentials, *(model.rvs_to_values[rv] for rv in model.observed_RVs)]
+        self._model = model
+        self._parts = self._present_parts()
+        observations = [model.rvs_to_values[rv] for rv in model.observed_RVs]
+        roots = [*model.basic_RVs, *model.potentials, *model.deterministics, *observations]
         cells = [x.container.storage for x in ancestors(roots) if isinstance(x, SharedVariable)]
         self._held = [(cell, cell[0]) for cell in cells if hasattr(cell[0], "shape")]
         self._fingerprint = self._digest()
+
+    def _present_parts(self) -> list[object]:
+        model = self._model
+        initial = [model.rvs_to_initial_values.get(rv) for rv in model.free_RVs]
+        transforms = [model.rvs_to_transforms.get(rv) for rv in model.free_RVs]
+        return [*model.basic_RVs, *model.potentials, *model.deterministics, *initial, *transforms]
 
     def _digest(self) -> bytes:
         parts = [x.tocoo() if sparse.issparse(x) else x for _, x in self._held]
@@ -24,8 +33,12 @@ class DataWatch:
 
     def replaced(self) -> bool:
         """By `pm.set_data`. Quick enough to ask at every step."""
-        return any(cell[0] is not value for cell, value in self._held)
+        for cell, value in self._held:  # noqa: SIM110, since a generator costs several times as much
+            if cell[0] is not value:
+                return True
+        return False
 
     def changed(self) -> bool:
-        """In any way, in place included."""
-        return self.replaced() or self._digest() != self._fingerprint
+        """In any way: data written in place, or a variable or Potential added, included."""
+        rebuilt = list(map(id, self._parts)) != list(map(id, self._present_parts()))
+        return rebuilt or self.replaced() or self._digest() != self._fingerprint

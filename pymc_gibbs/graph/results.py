@@ -7,6 +7,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 from pymc.backends import arviz as backend
+from pymc.stats.convergence import log_warnings, run_convergence_checks
 
 USES_DATATREE = int(pm.__version__.split(".")[0]) >= 6
 _PymcConverter: Any = backend.DataTreeConverter if USES_DATATREE else backend.InferenceDataConverter
@@ -48,6 +49,12 @@ def to_result(
 
 def group_of(result: Any, name: str) -> xr.Dataset:
     return result[name].to_dataset() if isinstance(result, xr.DataTree) else result[name]
+
+
+def check_convergence(result: Any, model: pm.Model) -> None:
+    """Log PyMC's warnings. Its checks look at free variables only, and fail if none was stored."""
+    if any(rv.name in result["posterior"] for rv in model.free_RVs):
+        log_warnings(run_convergence_checks(result, model))
 
 
 def thinned(result: Any, thin: int) -> Any:

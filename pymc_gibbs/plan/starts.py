@@ -89,9 +89,10 @@ class Starts:
         if names := list(dict.fromkeys(self.impossible(candidate))):
             culprits = [f for f in self.target.factors if f.name in names]
             involved = [v.name for v in point if v.name in names or any(v in f.logp.variables for f in culprits)]
+            under, needed = (", ".join(map(repr, group)) for group in (names, involved))
             raise ZeroProbability(
-                f"The starting point has zero probability (or an index out of range) under {', '.join(map(repr, names))}. "
-                f"Check the data and the bounds, or give initial values for {', '.join(map(repr, involved))} that meet them."
+                f"The starting point has zero probability (or an index out of range) under {under}. "
+                f"Check the data and the bounds, or give initial values for {needed} that meet them."
             )
         return candidate
 
