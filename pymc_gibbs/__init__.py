@@ -1,6 +1,7 @@
 """Exact Gibbs step methods for PyMC, read from the model's graph."""
 
 from pymc_gibbs.drivers.gibbs import Gibbs
+from pymc_gibbs.drivers.independence import IndependenceMetropolis
 from pymc_gibbs.drivers.sampling import sample
 from pymc_gibbs.drivers.steps import (
     AlbertChibProbit,
@@ -13,6 +14,14 @@ from pymc_gibbs.drivers.steps import (
     TruncatedNormalGibbs,
 )
 from pymc_gibbs.errors import NotConjugateError, SamplingError
+from pymc_gibbs.estimates.calibration import calibrate
+from pymc_gibbs.estimates.density import marginal_density
+from pymc_gibbs.estimates.evidence import log_evidence
+from pymc_gibbs.estimates.importance import importance_sample
+from pymc_gibbs.estimates.mcse import batch_means_mcse
+from pymc_gibbs.estimates.plots import plot_marginal
+from pymc_gibbs.estimates.rao_blackwell import rao_blackwell
+from pymc_gibbs.estimates.verdicts import Calibration
 from pymc_gibbs.explanation import Plan, explain
 
 __version__ = "0.1.0"
@@ -20,16 +29,25 @@ __version__ = "0.1.0"
 __all__ = [
     "AlbertChibProbit",
     "BetaGibbs",
+    "Calibration",
     "CategoricalGibbs",
     "DirichletGibbs",
     "GammaGibbs",
     "Gibbs",
+    "IndependenceMetropolis",
     "NormalGibbs",
     "NotConjugateError",
     "Plan",
     "PolyaGammaLogit",
     "SamplingError",
     "TruncatedNormalGibbs",
+    "batch_means_mcse",
+    "calibrate",
     "explain",
+    "importance_sample",
+    "log_evidence",
+    "marginal_density",
+    "plot_marginal",
+    "rao_blackwell",
     "sample",
 ]

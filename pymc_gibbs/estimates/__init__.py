@@ -1,0 +1,1 @@
+"""What exact conditionals give beyond draws: sharper estimates, the evidence, and checks."""

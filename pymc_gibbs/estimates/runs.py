@@ -1,0 +1,37 @@
+"""Short runs of a plan, in compiled code, for the estimates that need draws of their own."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from pymc_gibbs.algebra.expression import Node, add, total
+from pymc_gibbs.drivers.chain import sweeps_of, tuners_of
+from pymc_gibbs.drivers.chain_job import ChainJob, Output, Recipe
+from pymc_gibbs.plan.planner import Planned
+from pymc_gibbs.plan.request import Request
+from pymc_gibbs.plan.target import Target
+from pymc_gibbs.runtime.program import Point
+
+
+def log_joint(target: Target) -> Node:
+    return add(0.0, *(total(factor.logp) for factor in target.factors))
+
+
+def run_chain(
+    plans: Sequence[tuple[Planned, Request]],
+    nodes: Mapping[str, Node],
+    start: Point,
+    rng: np.random.Generator,
+    tune: int,
+    draws: int,
+    thin: int = 1,
+) -> dict[str, np.ndarray]:
+    """The values of `nodes` by draw and element. Variables in no plan stay as they are in `start`."""
+    sweep = [s for planned, request in plans for s in sweeps_of(planned, request, request.sweeps or 1)]
+    outputs = {name: Output(x, (x.size,), np.dtype(float)) for name, x in nodes.items()}
+    recipe = Recipe.compile(sweep, tuners_of(*(planned for planned, _ in plans)), outputs, tune, draws, thin)
+    job, out = ChainJob(start, rng), recipe.allocate()
+    job.run(recipe, out)
+    if job.error:
+        raise job.error
+    return out
