@@ -297,8 +297,8 @@ def linear_parts(x: Node) -> tuple[np.ndarray, Sequence[tuple[Matrix, Node]]]:
     return (x.offset, x.terms) if isinstance(x, Affine) else (uniform(0.0, x.size), [(matrices.identity(x.size), x)])
 
 
-def _finite(x: Node) -> bool:
-    return isinstance(x, Var) or (isinstance(x, Product | Affine) and all(map(_finite, x.args)))
+def is_finite(x: Node) -> bool:
+    return isinstance(x, Var) or (isinstance(x, Product | Affine) and all(map(is_finite, x.args)))
 
 
 def _affine(offset: np.ndarray, terms: Iterable[tuple[Matrix, Node]]) -> Node:
@@ -307,7 +307,7 @@ def _affine(offset: np.ndarray, terms: Iterable[tuple[Matrix, Node]]) -> Node:
         merged[x] = matrices.add(merged[x], matrix) if x in merged else matrix
     kept = []
     for x, matrix in sorted(merged.items(), key=lambda item: item[0].digest):
-        if isinstance(matrix, Dense) and not _finite(x) and not matrix.full:
+        if isinstance(matrix, Dense) and not is_finite(x) and not matrix.full:
             matrix = matrices.Sparse(matrix.csr())  # the dense kernels would turn 0·inf into NaN
         if not matrices.is_zero(matrix):
             kept.append((matrix, x))
@@ -388,7 +388,7 @@ def multiply(*operands: Any) -> Node:
     if not varying or equals(scale, 0):
         return constant(scale)
     if len(varying) == 1:
-        return apply(matrices.diagonal(scale), varying[0])
+        return _scaled(varying[0], scale)
     exponents: dict[Node, float] = {}
     gathered: dict[bytes, tuple[Gather, list[Node]]] = {}
     while varying:
@@ -419,7 +419,14 @@ def multiply(*operands: Any) -> Node:
     factors = sorted((x for x in factors if not isinstance(x, Const)), key=lambda x: x.digest)
     if not factors:
         return constant(scale)
-    return apply(matrices.diagonal(scale), factors[0] if len(factors) == 1 else Product().intern(size, factors))
+    return _scaled(factors[0] if len(factors) == 1 else Product().intern(size, factors), scale)
+
+
+def _scaled(x: Node, scale: np.ndarray) -> Node:
+    """An infinite scale stays a factor: spread over a sum, -inf·(1 − z) would become -inf + inf·z."""
+    if np.isinf(short(scale)).any():
+        return Product().intern(x.size, [constant(scale), x])
+    return apply(matrices.diagonal(scale), x)
 
 
 def through_choice(function: Callable[[Node], Node], x: Node) -> Node | None:

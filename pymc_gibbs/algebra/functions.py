@@ -67,12 +67,16 @@ class Function(Node):
     def interval(self) -> Interval:
         if self.name == "power" and self.args[0].lower > 0:
             return TINY, np.inf
+        if self.name == "log1m" and self.args[0].lower >= 0:
+            return -np.inf, 0.0
         if self.name == "modulo" and self.args[1].lower > 0:
             return 0.0, self.args[1].upper - self.integer
         if self.name not in _INCREASING:
             return _RANGES.get(self.name, REALS)
         with np.errstate(all="ignore"):
             low, high = NUMPY[self.name](*(np.array(x.interval) for x in self.args))
+        if self.name == "log" and self.args[0].lower <= TINY:
+            low = -np.inf  # a variable's own logarithm goes lower than that of its float
         return REALS if np.isnan([low, high]).any() else (max(low, TINY) if self.name == "exp" else low, high)
 
     @cached_property

@@ -20,6 +20,7 @@ from pymc_gibbs.algebra.expression import (
     apply,
     constant,
     is_constant,
+    is_finite,
     multiply,
     scatter,
     total,
@@ -66,11 +67,11 @@ def _descend(x: Node, variables: frozenset[Var], weight: Node) -> Iterator[Term]
                 yield from _descend(argument, variables, apply(matrix.T, weight))
     elif isinstance(x, Product):
         moving = [factor for factor in x.args if depends(factor, variables)]
-        weight = multiply(weight, *(factor for factor in x.args if factor not in moving))
-        if len(moving) == 1:
-            yield from _descend(moving[0], variables, weight)
-        elif len(moving) < len(x.args):
-            yield from _descend(multiply(*moving), variables, weight)
+        still = [factor for factor in x.args if factor not in moving]
+        # A label may switch off a factor of -inf, as in (1 − z)·log(1 − p); as a weight, that would be lost.
+        masks = any(v.integer for v in variables) and not all(is_finite(f) or f.lower > -np.inf for f in still)
+        if still and not masks:
+            yield from _descend(multiply(*moving), variables, multiply(weight, *still))
         else:
             yield Term(weight, x)
     elif isinstance(x, Pick) and not depends(x.args[1], variables):

@@ -13,6 +13,11 @@ from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
 
 
+def name_of(model: pm.Model, rv: Variable) -> str:
+    """The name that a variable was given. Its own `name` is overwritten if it is also made a Potential."""
+    return next(name for name, named in model.named_vars.items() if named is rv) if rv in model.potentials else rv.name
+
+
 def has_named_dims(variable: Variable) -> bool:
     return hasattr(variable.type, "dims")
 
@@ -65,10 +70,10 @@ def detach(model: pm.Model) -> Detached:
     copies = iter(lowered(clone_replace([*twins, *observed, *named], replacements)))
 
     def next_of(originals: Sequence[Variable]) -> dict[str, Variable]:
-        return {x.name: next(copies) for x in originals}
+        return {x.name if originals is model.potentials else name_of(model, x): next(copies) for x in originals}
 
     return Detached(
-        {rv.name: plain for rv, (plain, _) in stand_ins.items()},
+        {name_of(model, rv): plain for rv, (plain, _) in stand_ins.items()},
         next_of(variables),
         next_of(model.observed_RVs),
         next_of(model.potentials),

@@ -14,7 +14,7 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_gibbs.algebra.expression import Node, Var, is_constant
 from pymc_gibbs.graph import validation
-from pymc_gibbs.graph.detached import detach
+from pymc_gibbs.graph.detached import detach, name_of
 from pymc_gibbs.graph.factor import Factor, Unknown
 from pymc_gibbs.graph.families import FamilyReader, kind_of, untransposed
 from pymc_gibbs.graph.indexing import join
@@ -43,15 +43,16 @@ class ModelGraph:
     def __init__(self, model: pm.Model) -> None:
         self.model = model
         self.graph = detach(model)
+        self.free = {name_of(model, rv): rv for rv in model.free_RVs}
         self.observed = {name: self._observation(name) for name in self.graph.observations}
         self.unknowns: dict[str, Unknown] = {}
         self.factors: list[Factor] = []
         self._support_points: dict[str, Variable] = {}
         self._start = self._initial_values({}, np.random.default_rng(0))
         self.interpreter = Interpreter(self._given(self.observed), self._at_start)
-        for rv in model.free_RVs:
-            with about(rv.name):
-                self._add_unknown(rv)
+        for name, rv in self.free.items():
+            with about(name):
+                self._add_unknown(name, rv)
         simplexes: dict[Node, int] = {u.var: u.shape[-1] for u in self.unknowns.values() if u.kind == "simplex"}
         reader = FamilyReader(self.interpreter, simplexes)
         for name in self.graph.distributions:
@@ -79,15 +80,15 @@ class ModelGraph:
     def _at_start(self, nodes: list[Node]) -> list[np.ndarray]:
         return Evaluator(nodes)({u.var: self._start[name] for name, u in self.unknowns.items()})
 
-    def _add_unknown(self, rv: Variable) -> None:
-        transform, shape = self.model.rvs_to_transforms.get(rv), self._start[rv.name].shape
-        unknown, demands = describe(rv.name, self.graph.distributions[rv.name], transform, shape, self.interpreter)
-        self.unknowns[rv.name] = unknown
-        self.interpreter.values[self.graph.inputs[rv.name]] = (
+    def _add_unknown(self, name: str, rv: Variable) -> None:
+        transform, shape = self.model.rvs_to_transforms.get(rv), self._start[name].shape
+        unknown, demands = describe(name, self.graph.distributions[name], transform, shape, self.interpreter)
+        self.unknowns[name] = unknown
+        self.interpreter.values[self.graph.inputs[name]] = (
             Tensor(unknown.var, shape) if unknown.var.size else np.zeros(shape)
         )
         if not is_constant(demands, 0):
-            self.factors.append(Factor(rv.name, demands))
+            self.factors.append(Factor(name, demands))
         if "other" in map(transform_kind, chain_of(transform)) or (unknown.refusal and transform is not None):
             self._refuse_what_moves(rv, transform)
 
@@ -96,8 +97,8 @@ class ModelGraph:
         backward = transform.backward(self.model.rvs_to_values[rv].type(), *rv.owner.inputs)
         used = set(ancestors([backward], blockers=self.model.basic_RVs))
         for other in used.intersection(self.model.free_RVs):
-            reason = f"the transform of {rv.name!r} depends on it"
-            self.unknowns[other.name] = replace(self.unknowns[other.name], refusal=reason)
+            reason = f"the transform of {name_of(self.model, rv)!r} depends on it"
+            self.unknowns[name_of(self.model, other)] = replace(self.unknowns[name_of(self.model, other)], refusal=reason)
 
     def _whole(self, name: str) -> tuple[Variable, list[str], np.ndarray | None] | None:
         """A variable's distribution, the names that hold its value, and the order that joins two of them.
@@ -126,8 +127,8 @@ class ModelGraph:
     def _initial_values(self, given: Mapping[str, Any], rng: np.random.Generator) -> dict[str, np.ndarray]:
         walker = Walker(self._given(self.observed))
         values = {}
-        for rv in self.model.free_RVs:
-            name, dist = rv.name, self.graph.distributions[rv.name]
+        for name, rv in self.free.items():
+            dist = self.graph.distributions[name]
             strategy = given.get(name, self.model.rvs_to_initial_values.get(rv))
             with about(name):
                 default = self._support_point(name, walker, rng)
@@ -165,7 +166,7 @@ class ModelGraph:
     def initialised(self) -> frozenset[str]:
         """The variables to which the model gives an initial value."""
         strategies = self.model.rvs_to_initial_values
-        return frozenset(rv.name for rv in self.model.free_RVs if strategies.get(rv) is not None)
+        return frozenset(name for name, rv in self.free.items() if strategies.get(rv) is not None)
 
     def output(self, name: str) -> tuple[Tensor, np.dtype]:
         """A variable or Deterministic that can be stored, and its type."""

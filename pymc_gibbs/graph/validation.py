@@ -4,7 +4,7 @@ import numpy as np
 
 from pymc_gibbs.algebra import matrices
 from pymc_gibbs.algebra.arrays import short
-from pymc_gibbs.algebra.expression import Affine, Const, Node, Where, linear_parts, walk
+from pymc_gibbs.algebra.expression import Affine, Const, Node, Product, Where, linear_parts, walk
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.graph.interpreter import UNREGISTERED
 
@@ -33,6 +33,8 @@ def check_factor(factor: Factor, observed: bool) -> None:
 
 
 def _holds_nan(x: Node) -> bool:
+    if isinstance(x, Product) and any(isinstance(factor, Const) for factor in x.args):
+        return True  # only an infinite constant stays a factor
     if isinstance(x, Affine) and not all(np.isfinite(matrices.entry_values(matrix)).all() for matrix, _ in x.terms):
         return True
     return isinstance(x, Const | Affine) and bool(np.isnan(short(linear_parts(x)[0])).any())

@@ -16,13 +16,13 @@ import sys
 import threading
 from collections.abc import Callable
 from pathlib import Path
-from typing import Annotated, Any, TypeVar
+from typing import Annotated, Any, TypeVar, cast
 
 import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
 In = Annotated[Any, "float64 values, read"]
 Out = Annotated[Any, "float64 values, written and perhaps read"]
@@ -47,24 +47,29 @@ _kernels: dict[tuple[str, str], "Kernel"] = {}
 _compiler_lock = threading.RLock()
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
-# Neither flag lets the compiler assume that values are finite.
-FUSED = frozenset({"contract"})
-REORDERED = frozenset({"contract", "reassoc", "nsz"})
+# Fused multiply-adds are allowed, but never the assumption that values are finite.
+_OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no_rewrites": True}
+
+
+def _helper(function: _Function, **options: Any) -> _Function:
+    """One compiled copy for all callers, with no wrappers, which shortens the first run."""
+    compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS | options)(function)
+    return cast(_Function, compiled)
 
 
 def inline(function: _Function) -> _Function:
     """Mark a small function that kernels call; it is inlined so that loops over it vectorise."""
-    return register_jitable(error_model="numpy", forceinline=True, fastmath=set(FUSED), _nrt=False)(function)
+    return _helper(function, forceinline=True)
 
 
 def routine(function: _Function) -> _Function:
     """Mark a larger or rarely taken function that kernels call."""
-    return register_jitable(error_model="numpy", fastmath=set(FUSED), _nrt=False)(function)
+    return _helper(function, forceinline=False)
 
 
 def reduction(function: _Function) -> _Function:
     """Mark a function whose sums may be reordered, which lets them vectorise."""
-    return register_jitable(error_model="numpy", forceinline=True, fastmath=set(REORDERED), _nrt=False)(function)
+    return _helper(function, forceinline=True, fastmath={"contract", "reassoc", "nsz"})
 
 
 @functools.cache
@@ -111,11 +116,10 @@ class Kernel:
         # A digest in the name makes a change in any file that the kernel uses miss the cache.
         self.function.__qualname__ = f"{self.name}_{source_digest(self.function.__module__)}"
         words = [types.int64 if kind is int else types.CPointer(numba.from_dtype(DTYPES[kind])) for kind in self.kinds]
-        options = {"error_model": "numpy", "fastmath": set(FUSED), "_nrt": False}
         try:
-            compiled = numba.cfunc(types.int64(*words), cache=True, **options)(self.function)
+            compiled = numba.cfunc(types.int64(*words), cache=True, **_OPTIONS)(self.function)
         except (RuntimeError, OSError):  # no directory to cache in
-            compiled = numba.cfunc(types.int64(*words), **options)(self.function)
+            compiled = numba.cfunc(types.int64(*words), **_OPTIONS)(self.function)
         if not compiled.cache_hits:
             _announce_compilation()
         return compiled

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from types import FunctionType
 
 import numpy as np
 
@@ -190,18 +191,24 @@ def wrap_index(x: float, length: float) -> float:
     return modulo(x, length) if -length <= x < length else math.nan
 
 
-def _pairwise(operation: Callable[[float, float], float]) -> Kernel:
-    def loop(n: int, x: In, x_step: int, y: In, y_step: int, out: Out) -> int:
-        first_x, first_y = x[0], y[0]
-        for i in range(n):
-            out[i] = operation(x[i] if x_step else first_x, y[i] if y_step else first_y)
-        return OK
+operation = less  # a placeholder, which `_pairwise` binds anew for each kernel
 
-    loop.__name__ = f"pairwise_{operation.__name__}"
+
+def _pairwise_loop(n: int, x: In, x_step: int, y: In, y_step: int, out: Out) -> int:
+    first_x, first_y = x[0], y[0]
+    for i in range(n):
+        out[i] = operation(x[i] if x_step else first_x, y[i] if y_step else first_y)
+    return OK
+
+
+def _pairwise(function: Callable[[float, float], float]) -> Kernel:
+    """The loop with its own globals: numba cannot cache a closure over a compiled function."""
+    loop = FunctionType(_pairwise_loop.__code__, globals() | {"operation": function}, f"pairwise_{function.__name__}")
+    loop.__annotations__ = _pairwise_loop.__annotations__
     return kernel(loop)
 
 
 BINARY = {
-    operation.__name__: _pairwise(operation)
-    for operation in (less, at_most, equal, maximum, minimum, power, logaddexp, modulo, wrap_index)
+    function.__name__: _pairwise(function)
+    for function in (less, at_most, equal, maximum, minimum, power, logaddexp, modulo, wrap_index)
 }

@@ -2,7 +2,9 @@
 
 import numpy as np
 
-from pymc_gibbs.kernels.abi import CALLBACK_FAILED, OK, In, Out, Tape, Words, kernel, run
+from pymc_gibbs.kernels.abi import CALLBACK_FAILED, NOT_POSITIVE_DEFINITE, OK, STATUS_BITS, In, Out, Tape, Words, kernel, run
+
+MOST_SKIPS = 100
 
 
 @kernel
@@ -35,6 +37,22 @@ def confirmed(done: Out, body: Tape) -> int:
     done[0] = 0.0
     run(body)
     return OK if done[0] else CALLBACK_FAILED
+
+
+@kernel
+def unless_singular(skips_left: Out, body: Tape) -> int:
+    """Skip an update whose precision is singular in floating point, if it has worked before and soon does again.
+
+    That happens when a scale strays very near zero. It depends only on what the update conditions on, so
+    leaving the state as it is keeps the posterior invariant. `body` must factorise before it writes.
+    """
+    status = run(body)
+    if status == OK:
+        skips_left[0] = MOST_SKIPS
+    elif status & (1 << STATUS_BITS) - 1 == NOT_POSITIVE_DEFINITE and skips_left[0] > 0:
+        skips_left[0] -= 1
+        return OK
+    return status
 
 
 @kernel

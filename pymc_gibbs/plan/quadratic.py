@@ -95,6 +95,10 @@ class Quadratic:
     def is_diagonal(self) -> bool:
         return self.off_diagonal is not None and self.off_diagonal.nnz == 0
 
+    @property
+    def is_fixed(self) -> bool:
+        return all(isinstance(part, Const) for entries in self.entries for part in entries)
+
     def diagonal(self) -> Node:
         """Q, where it is diagonal."""
         return add(np.zeros(self.size), *(2 * scatter(rows, values, self.size) for rows, _, values in self.entries))

@@ -6,7 +6,7 @@ from pymc_gibbs.runtime.instructions import Instruction, Place, PythonCall
 
 CALL, ELEMENT, RANDOM_ELEMENT, PYTHON_CALL = 15.0, 0.4, 20.0, 30_000.0
 # How often a kernel runs its tape, where that is not about once for each element of its output.
-_RUNS = {"when_equal": 0.25, "jump": 1.0, "confirmed": 1.0}
+_RUNS = {"when_equal": 0.25, "jump": 1.0, "confirmed": 1.0, "unless_singular": 1.0}
 _RUNS_AN_ELEMENT = 6
 
 

@@ -38,6 +38,10 @@ class Proposal:
     degrees: float
 
 
+def _default_degrees(size: int) -> float:
+    return 10.0 + 5 * size
+
+
 class Unconstrained:
     """A block as one unconstrained vector `u`: its `values`, and the `log_jacobian` of that map."""
 
@@ -59,7 +63,7 @@ class Unconstrained:
             centre, factor = laplace_approximation(
                 lambda u: evaluator({self.u: u})[0][0], *target.evaluate([self.present])
             )
-        return Proposal(centre, factor, 10.0 + 5 * centre.size)
+        return Proposal(centre, factor, _default_degrees(centre.size))
 
 
 class _ProposalTuner:
@@ -77,7 +81,9 @@ class _ProposalTuner:
         self.proposal = proposal
         machine.load({self.centre: proposal.centre, self.factor: proposal.factor, self.moments: 0.0, self.state: 0.0})
         state = machine[self.state]
-        state[TUNING], state[DEGREES] = tuning, proposal.degrees
+        # Thin tails would never leave a start far out in a heavier one.
+        state[TUNING] = tuning
+        state[DEGREES] = min(proposal.degrees, _default_degrees(proposal.centre.size)) if tuning else proposal.degrees
         # Where jumps mostly succeed, the slower updates are only needed now and then, for the tails.
         state[PERIOD] = 32 if self.best_rate > GOOD_ACCEPTANCE else 4 if self.best_rate > FAIR_ACCEPTANCE else 1
         state[WALK] = self.walk * 2.38 / np.sqrt(proposal.centre.size)

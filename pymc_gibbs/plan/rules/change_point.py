@@ -12,6 +12,7 @@ from pymc_gibbs.algebra.calls import call
 from pymc_gibbs.algebra.dependence import pattern, separates
 from pymc_gibbs.algebra.expression import (
     Affine,
+    Const,
     Node,
     Pick,
     Power,
@@ -70,23 +71,31 @@ def _at_every_value(x: Node, k: Var) -> Node | None:
     return lifted[x]
 
 
-def _is_threshold(node: Node, k: Var) -> bool:
-    if not (isinstance(node, Function) and node.name in ("less", "at_most")):
-        return False
-    sides = [[arg for _, arg in linear_parts(side)[1]] for side in node.args]
-    return sides in ([[], [k]], [[k], []])
+def _line(x: Node, k: Var) -> tuple[np.ndarray, np.ndarray] | None:
+    """The constants a and b for which x = a + b·k."""
+    if x is k:
+        return np.zeros(1), np.ones(1)
+    if not isinstance(x, Affine | Const):
+        return None
+    offset, terms = linear_parts(x)
+    slope = np.zeros(x.size)
+    for matrix, argument in terms:
+        if (inner := _line(argument, k)) is None:
+            return None
+        offset, slope = offset + matrix.dot(inner[0]), slope + matrix.dot(inner[1])
+    return offset, slope
 
 
-def _passing(comparison: Function, k: Var) -> tuple[np.ndarray, np.ndarray]:
-    """For each row, the comparison at the first value of k, and the first position at which that changes."""
+def _passing(comparison: Node, k: Var) -> tuple[np.ndarray, np.ndarray] | None:
+    """For each row of a threshold, its value at the first k, and the first position at which that changes."""
+    if not (isinstance(comparison, Function) and comparison.name in ("less", "at_most")):
+        return None
+    sides = [line for side in comparison.args if (line := _line(side, k))]
+    if len(sides) < 2 or (sides[0][1].any() and sides[1][1].any()):
+        return None
 
     def at(position: np.ndarray) -> np.ndarray:
-        parts = map(linear_parts, comparison.args)
-        sides = [
-            offset + sum(matrix.dot(np.ones(1)) * (k.lower + position) for matrix, _ in terms)
-            for offset, terms in parts
-        ]
-        return NUMPY[comparison.name](*sides)
+        return NUMPY[comparison.name](*(offset + slope * (k.lower + position) for offset, slope in sides))
 
     low, high = np.zeros(comparison.size, int), np.full(comparison.size, value_count(k))
     first = at(low)
@@ -102,12 +111,12 @@ def _two_regimes(x: Node, k: Var) -> tuple[np.ndarray, Node, Node] | None:
     passed_at = np.full(x.size, count)
     regimes: tuple[dict[Node, Node], dict[Node, Node]] = {}, {}
     for node in walk([x], lambda node: k in node.variables):
-        if not (isinstance(node, Function) and _is_threshold(node, k)):
+        if (passing := _passing(node, k)) is None:
             continue
         links = pattern(x, node)
         if links is None or not separates(links):
             return None
-        first, changes = _passing(node, k)
+        first, changes = passing
         own = np.full(x.size, count)
         own[np.diff(links.indptr) > 0] = changes[links.indices]
         if ((own != passed_at) & (own < count) & (passed_at < count)).any():

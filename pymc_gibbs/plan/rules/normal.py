@@ -19,6 +19,7 @@ from pymc_gibbs.algebra.slopes import MOST_PAIRS, TooLarge, starts
 from pymc_gibbs.algebra.terms import Term
 from pymc_gibbs.graph.factor import Unknown
 from pymc_gibbs.graph.tensor import Tensor
+from pymc_gibbs.kernels.control import unless_singular
 from pymc_gibbs.kernels.draws import draw_independent_normal, draw_normal
 from pymc_gibbs.kernels.rows import row_cumsum
 from pymc_gibbs.plan.bounds import own_bounds, slack_of, split_bounds
@@ -73,6 +74,8 @@ def normal(
     except TooLarge:
         raise TooCostly(f"its precision matrix needs more than {MOST_PAIRS:,} products") from None
     statements += [Assign(v, take(x, start + np.arange(v.size))) for v, start in starts(block).items()]
+    if not (quadratic.is_diagonal or quadratic.is_fixed):
+        statements = [Run(unless_singular, Var("skips left", 1), statements, sometimes=True)]
     return Update(tuple(block), method, statements, view, Conditional("normal", parameters, density))
 
 

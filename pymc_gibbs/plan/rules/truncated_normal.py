@@ -31,8 +31,7 @@ def bounded_draw(
         draw = Run(draw_truncated_normal, x.size, quadratic.diagonal(), quadratic.shift, bounds.lower, bounds.upper, x)
         return "truncated normal", [draw]
     method, statements = coordinate_draw(quadratic, bounds, x)
-    fixed = all(isinstance(entries.values, Const) for entries in quadratic.entries)
-    most = MOST_WHITENED_ONCE if fixed else MOST_WHITENED
+    most = MOST_WHITENED_ONCE if quadratic.is_fixed else MOST_WHITENED
     if elementwise or quadratic.is_diagonal or x.size > most or bounds.offset.size > 20 * most:
         return f"truncated {method}", statements
     order = _loosest_first(target, view, quadratic, bounds)
