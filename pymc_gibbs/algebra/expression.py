@@ -132,6 +132,8 @@ class Affine(Node):
         low = high = short(self.offset)
         with np.errstate(all="ignore"):
             for matrix, x in self.terms:
+                if isinstance(matrix, Dense) and x.interval == REALS:
+                    return np.full(1, -np.inf), np.full(1, np.inf)
                 positive, negative = matrices.signed_row_sums(matrix)
                 low = low + absorbing_product(positive, x.lower) + absorbing_product(negative, x.upper)
                 high = high + absorbing_product(positive, x.upper) + absorbing_product(negative, x.lower)
@@ -144,8 +146,10 @@ class Affine(Node):
 
     @cached_property
     def integer(self) -> bool:
+        if not all(x.integer for x in self.args):
+            return False
         numbers = [short(self.offset), *(matrices.entry_values(matrix) for matrix, _ in self.terms)]
-        return all(x.integer for x in self.args) and all((a == np.floor(a)).all() for a in numbers)
+        return all((a == np.floor(a)).all() for a in numbers)
 
     @cached_property
     def selects(self) -> bool:
@@ -333,6 +337,11 @@ def apply(matrix: Matrix, x: Node) -> Node:
         return constant(0.0, matrix.shape[0])
     if isinstance(x, Const):
         return constant(matrix.dot(x.value))
+    if isinstance(matrix, matrices.Sparse) and matrix.entries == matrix.shape[1] > 64:
+        lengths = np.diff(matrix.matrix.indptr)
+        if lengths.max() == matrix.entries:  # one full row is a plain sum, put in its place
+            row = matrices.from_dense(matrix.matrix.data[None, :])
+            return apply(Gather(None, compact(lengths > 0), 1), apply(row, x))
     zero = uniform(0.0, matrix.shape[0])
     gather = matrix if isinstance(matrix, Gather) else None
     if isinstance(x, Affine) and _worth_fusing(matrix, x):

@@ -1,12 +1,15 @@
 """Constant matrices in the three shapes that models produce. A zero entry is no entry."""
 
-from functools import cached_property
+from functools import cached_property, reduce
 
 import numpy as np
 from scipy import sparse
 
 from pymc_gibbs.algebra import arrays
 from pymc_gibbs.algebra.arrays import compact, digest, equals, is_uniform, uniform
+
+LARGE = 1 << 21  # entries; such a matrix is read from main memory, whatever its order
+CHUNK = 8192  # rows
 
 
 class Gather:
@@ -73,32 +76,57 @@ class Gather:
 
 
 class Dense:
-    """Stored with its long side contiguous, which is what the kernels vectorise over."""
+    """``diag(left) @ base @ diag(right)``.
 
-    def __init__(self, array: np.ndarray) -> None:
-        if not is_uniform(array) or array.shape[0] > 1:
-            array = np.asarray(array, np.float64, order="F" if array.shape[0] > array.shape[1] else "C")
-        self.array, self.shape, self.entries = array, array.shape, array.size
+    A small one takes its scales in, and is stored with its long side contiguous, which the kernels
+    vectorise over. A large one is never copied, since it is most of a model's memory.
+    """
+
+    def __init__(self, base: np.ndarray, left: np.ndarray | None = None, right: np.ndarray | None = None) -> None:
+        self.base, self.shape, self.entries = base, base.shape, base.size
+        ones = uniform(1.0, base.shape[0]), uniform(1.0, base.shape[1])
+        self.left, self.right = ones[0] if left is None else left, ones[1] if right is None else right
+        contiguous = base.flags.c_contiguous or base.flags.f_contiguous
+        if not (self.is_large and contiguous and base.dtype == float) and not (is_uniform(base) and len(base) == 1):
+            self.base = np.asarray(self.array, np.float64, order="F" if base.shape[0] > base.shape[1] else "C")
+            self.left, self.right = ones
+
+    @property
+    def is_large(self) -> bool:
+        return self.entries > LARGE and min(self.shape) > 1
+
+    @property
+    def is_scaled(self) -> bool:
+        return not (equals(self.left, 1) and equals(self.right, 1))
+
+    @property
+    def array(self) -> np.ndarray:
+        return self.rows(slice(None))
+
+    def rows(self, chosen: np.ndarray | slice) -> np.ndarray:
+        return self.base[chosen] * self.left[chosen, None] * self.right if self.is_scaled else self.base[chosen]
 
     @cached_property
     def digest(self) -> bytes:
-        return digest(self.array)
+        return digest(self.base, self.left, self.right)
 
     @cached_property
     def full(self) -> bool:
-        return bool(self.array.all())
+        return bool(self.base.all())
 
     def dot(self, x: np.ndarray) -> np.ndarray:
         if equals(x, 0):
             return uniform(0.0, self.shape[0])
-        return compact(self.array @ x if np.isfinite(x).all() else self.csr() @ x)
+        if not np.isfinite(x).all():
+            return compact(self.csr() @ x)
+        return arrays.times(self.left, compact(self.base @ (self.right * x)))
 
     def csr(self) -> sparse.csr_array:
         return sparse.csr_array(self.array)
 
     @property
     def T(self) -> "Matrix":
-        return from_dense(self.array.T)
+        return Dense(self.base.T, self.right, self.left) if self.is_large else from_dense(self.base.T)
 
 
 class Sparse:
@@ -169,7 +197,7 @@ def kronecker(matrix: np.ndarray | sparse.sparray, before: int, after: int) -> M
 
 
 def is_zero(matrix: Matrix) -> bool:
-    return 0 in matrix.shape or (isinstance(matrix, Gather) and equals(matrix.scale, 0))
+    return 0 in matrix.shape or (not isinstance(matrix, Sparse) and equals(matrix.left if isinstance(matrix, Dense) else matrix.scale, 0))
 
 
 def as_array(matrix: Matrix) -> np.ndarray:
@@ -201,16 +229,24 @@ def compose(left: Matrix, right: Matrix) -> Matrix:
             if left.index is None or right.index is None:
                 return (right if left.index is None else left).rescaled(scale)
             return Gather(None if right.shape[1] == 1 else right.index[left.index], scale, right.shape[1])
+        if isinstance(right, Dense) and right.is_large and left.index is None:
+            return Dense(right.base, arrays.times(left.scale, right.left), right.right)
         if isinstance(right, Dense):
-            rows = right.array if left.index is None else right.array[left.index]
+            rows = right.rows(slice(None) if left.index is None else left.index)
             return from_dense(arrays.absorbing_product(rows, left.scale[:, None]))
     if isinstance(right, Gather):
         if right.shape[1] == 1:
             return Gather(None, left.dot(right.scale), 1)
         if right.index is None and equals(right.scale, 1):
             return left
+        if right.index is None and isinstance(left, Dense) and left.is_large:
+            return Dense(left.base, left.left, arrays.times(left.right, right.scale))
         if right.index is None and isinstance(left, Dense):
             return from_dense(arrays.absorbing_product(left.array, right.scale))
+    if isinstance(left, Dense) and isinstance(right, Dense) and left.is_large and left.shape[1] > max(CHUNK, left.shape[0]):
+        flipped = Dense(left.base.T, left.right, left.left)
+        chunks = [slice(start, start + CHUNK) for start in range(0, right.shape[0], CHUNK)]
+        return from_dense(reduce(np.add, (flipped.rows(chunk).T @ right.rows(chunk) for chunk in chunks)))
     a, b = (matrix.array if isinstance(matrix, Dense) else matrix.csr() for matrix in (left, right))
     product = a @ b
     return from_sparse(product) if sparse.issparse(product) else from_dense(product)
@@ -222,6 +258,9 @@ def add(a: Matrix, b: Matrix) -> Matrix:
             return a.rescaled(arrays.plus(a.scale, b.scale))
         if ((a.scale == 0) | (b.scale == 0) | (a.positions == b.positions)).all():
             return Gather(np.where(a.scale != 0, a.positions, b.positions), arrays.plus(a.scale, b.scale), a.shape[1])
+    if isinstance(a, Dense) and isinstance(b, Dense) and a.is_large and a.base is b.base:
+        if digest(a.right) == digest(b.right):
+            return Dense(a.base, arrays.plus(a.left, b.left), a.right)
     if isinstance(a, Dense) or isinstance(b, Dense):
         return from_dense(as_array(a) + as_array(b))
     return from_sparse(a.csr() + b.csr())
@@ -233,8 +272,15 @@ def signed_row_sums(matrix: Matrix) -> tuple[np.ndarray, np.ndarray]:
         scale = arrays.short(matrix.scale)
         return np.maximum(scale, 0), np.minimum(scale, 0)
     if isinstance(matrix, Dense):
-        return matrix.array.sum(1, where=matrix.array > 0), matrix.array.sum(1, where=matrix.array < 0)
+        chunks = (matrix.rows(slice(start, start + CHUNK)) for start in range(0, matrix.shape[0], CHUNK))
+        positive, negative = np.hstack([[x.sum(1, where=x > 0), x.sum(1, where=x < 0)] for x in chunks])
+        return positive, negative
     return matrix.matrix.maximum(0).sum(1), matrix.matrix.minimum(0).sum(1)
+
+
+def all_finite(matrix: Matrix) -> bool:
+    parts = [matrix.base, matrix.left, matrix.right] if isinstance(matrix, Dense) else [entry_values(matrix)]
+    return all(np.isfinite([part.min(), part.max()]).all() for part in parts)
 
 
 def entry_values(matrix: Matrix) -> np.ndarray:

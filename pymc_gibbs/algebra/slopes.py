@@ -173,8 +173,8 @@ def _matrix_gram(a: Matrix, weight: Node, b: Matrix) -> tuple[np.ndarray, np.nda
     if isinstance(a, Dense) and isinstance(b, Dense):
         if p * q > MOST_PAIRS:
             raise TooLarge
-        left = np.ascontiguousarray(a.array.T)
-        right = left if a.digest == b.digest else np.ascontiguousarray(b.array.T)
+        left = constant(a.array.T)
+        right = left if a.digest == b.digest else constant(b.array.T)
         i, j = np.divmod(np.arange(p * q), q)
         return i, j, call(weighted_gram, n, p, q, left, right, weight, Work(n), size=p * q)
     places, by_row = _row_products(a.csr(), b.csr())

@@ -96,7 +96,8 @@ class Kernel:
     def __init__(self, function: Callable[..., int]) -> None:
         self.function = function
         self.name = function.__name__
-        self.kinds = [parameter.annotation for parameter in inspect.signature(function).parameters.values()]
+        parameters = inspect.signature(function).parameters
+        self.parameters, self.kinds = list(parameters), [parameter.annotation for parameter in parameters.values()]
         self.__doc__ = function.__doc__
         self._compiled: Any = None
         _kernels[function.__module__, self.name] = self

@@ -18,6 +18,8 @@ from pymc_gibbs.kernels.abi import (
     reduction,
 )
 
+_FEW_SUMS = 5
+
 
 @inline
 def times(a: float, b: float) -> float:
@@ -33,6 +35,13 @@ def copy(n: int, x: In, step: int, out: Out) -> int:
         value = x[0]
         for i in range(n):
             out[i] = value
+    return OK
+
+
+@kernel
+def accumulate(n: int, x: In, total: Out) -> int:
+    for i in range(n):
+        total[i] += x[i]
     return OK
 
 
@@ -110,25 +119,49 @@ def total(n: int, x: In, out: Out) -> int:
     return OK
 
 
+@inline
+def _in_range(n: int, size: int, position: In) -> bool:
+    inside = True
+    for i in range(n):
+        inside &= (position[i] >= 0.0) & (position[i] < size)
+    return inside
+
+
 @kernel
 def pick(n: int, size: int, table: In, position: In, out: Out) -> int:
-    for i in range(n):
-        at = position[i]
-        if not 0.0 <= at < size:
-            return INDEX_OUT_OF_RANGE
-        out[i] = table[np.int64(at)]
+    if not _in_range(n, size, position):
+        return INDEX_OUT_OF_RANGE
+    if size == 2:
+        first, second = table[0], table[1]
+        for i in range(n):
+            out[i] = second if position[i] else first
+    else:
+        for i in range(n):
+            out[i] = table[np.int32(position[i])]
     return OK
+
+
+@reduction
+def _sum_at(n: int, at: float, position: In, values: In, step: int) -> float:
+    result, first = 0.0, values[0]
+    for i in range(n):
+        value = values[i] if step else first
+        result += value if position[i] == at else 0.0
+    return result
 
 
 @kernel
 def scatter(n: int, size: int, position: In, values: In, step: int, out: Out) -> int:
+    if not _in_range(n, size, position):
+        return INDEX_OUT_OF_RANGE
+    if size <= _FEW_SUMS:  # a vectorised pass for each beats additions that wait for each other in memory
+        for j in range(size):
+            out[j] = _sum_at(n, float(j), position, values, step)
+        return OK
     for j in range(size):
         out[j] = 0.0
     for i in range(n):
-        at = position[i]
-        if not 0.0 <= at < size:
-            return INDEX_OUT_OF_RANGE
-        out[np.int64(at)] += values[i * step]
+        out[np.int32(position[i])] += values[i * step]
     return OK
 
 

@@ -11,8 +11,7 @@ from pymc_gibbs.kernels.abi import EMPTY_SUPPORT, NOT_FINITE, OK, In, Index, Out
 from pymc_gibbs.kernels.cholesky import solve_upper
 from pymc_gibbs.kernels.lanes import keep_scalar
 from pymc_gibbs.kernels.machine import choose
-from pymc_gibbs.kernels.products import add_multiple, combine_rows, dot
-from pymc_gibbs.kernels.rng import normal
+from pymc_gibbs.kernels.products import add_multiple, dot
 from pymc_gibbs.kernels.variates import central_normal, inside, normal_excess
 
 # Both are relative to the size of a constraint's terms.
@@ -238,66 +237,3 @@ def sweep_whitened(
                 point[j] += step * row[j]
             add_multiple(m, step, shifted(row, p), gaps, gaps)
     return _leave(p, m, directions, lower, upper, slack, work, x)
-
-
-@inline
-def _first_hit(gap: float, offset: float, speed: float, soonest: float) -> float:
-    """tan(t/2) at the first root of gap + offset (cos t − 1) + speed sin t, if that is below `soonest`.
-
-    In u = tan(t/2) the equation is a quadratic, so a path needs no trigonometric function.
-    """
-    gap = max(gap, 0.0)
-    curve = gap - 2.0 * offset
-    discriminant = speed * speed - gap * curve
-    if not discriminant >= 0.0:  # also for an infinite gap
-        return soonest
-    larger = abs(speed) + math.sqrt(discriminant)
-    above, below = choose(speed < 0.0, gap, larger), choose(speed < 0.0, larger, -curve)
-    return above / below if above < soonest * below else soonest
-
-
-@kernel
-def reflect_path(
-    rng: Rng, p: int, m: int, factor: In, directions: In, mean: In, lower: In, upper: In, slack: In, work: Out, x: Out
-) -> int:
-    """Follow a Hamiltonian path for time π/2, reflecting it at the walls. `work` has 8 (p + m) values.
-
-    Pakman and Paninski (2014), "Exact Hamiltonian Monte Carlo for truncated multivariate Gaussians". A path of more
-    than 20 + 2 p bounces leaves x as it was; its reverse has as many, so the move stays reversible.
-    """
-    status = _enter(p, m, factor, directions, mean, lower, upper, slack, x, work)
-    if status != OK:
-        return status
-    n = p + m
-    point, w = work, shifted(work, n)
-    offset, speed, push = shifted(work, 2 * n), shifted(work, 3 * n), shifted(work, 4 * n)
-    combine_rows(n, p, directions, w, offset)
-    for k in range(p):
-        w[k] = normal(rng)
-    combine_rows(n, p, directions, w, speed)
-    remaining = 1.0  # times are held as tan(t/2)
-    for _ in range(21 + 2 * p):
-        u, wall = remaining, -1
-        for j in range(n):
-            hit = _first_hit(point[j] - lower[j] if j < p else point[j], offset[j], speed[j], u)
-            if j < p and upper[j] < math.inf:
-                hit = _first_hit(upper[j] - point[j], -offset[j], -speed[j], hit)
-            if hit < u:
-                u, wall = hit, j
-        sine = 2.0 * u / (1.0 + u * u)
-        versine = u * sine
-        for j in range(n):
-            keep_scalar()
-            change = sine * speed[j] - versine * offset[j]
-            speed[j] -= sine * offset[j] + versine * speed[j]
-            offset[j] += change
-            point[j] += change
-        if wall < 0:
-            return _leave(p, m, directions, lower, upper, slack, work, x)
-        remaining = (remaining - u) / (1.0 + remaining * u)
-        for k in range(p):
-            keep_scalar()
-            w[k] = directions[k * n + wall]
-        combine_rows(n, p, directions, w, push)
-        add_multiple(n, -2.0 * speed[wall] / push[wall], push, speed, speed)
-    return OK

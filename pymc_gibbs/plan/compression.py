@@ -6,18 +6,19 @@ import scipy.linalg
 from pymc_gibbs.algebra import matrices
 from pymc_gibbs.algebra.expression import Affine, Const, Node, add, apply, as_gather, as_scalar, constant, take
 from pymc_gibbs.algebra.functions import log
-from pymc_gibbs.algebra.matrices import Dense, Gather, Matrix
+from pymc_gibbs.algebra.matrices import CHUNK, Dense, Gather, Matrix
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.graph.univariate import LOG_ROOT_TWO_PI, positive
 
 WORTHWHILE = 0.7  # the share of the rows that may be left
-CHUNK = 8192
 
 
 def distinct_rows(x: Affine, key: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
     """The first of each set of rows with equal matrix entries and `key`, and each row's set."""
     rng = np.random.default_rng(0)
-    hashed = key * rng.random() + sum(matrix.dot(1 + rng.random(matrix.shape[1])) for matrix, _ in x.terms)
+    hashed = key * rng.random()
+    for matrix, _ in x.terms:
+        hashed += matrix.dot(rng.uniform(1, 2, size=matrix.shape[1]))
     if np.unique(hashed).size > WORTHWHILE * x.size:
         return None
     _, first, member = np.unique(hashed, return_index=True, return_inverse=True)
@@ -28,7 +29,7 @@ def distinct_rows(x: Affine, key: np.ndarray) -> tuple[np.ndarray, np.ndarray] |
 
 def _rows_equal(matrix: Matrix, twin: np.ndarray) -> bool:
     if isinstance(matrix, Dense):
-        return all((column[twin] == column).all() for column in matrix.array.T)
+        return all((column[twin] == column).all() for column in [*matrix.base.T, matrix.left])
     csr = matrix.csr()
     return (csr[twin] != csr).nnz == 0
 
@@ -108,4 +109,4 @@ def _used_columns(matrix: Matrix) -> np.ndarray:
 def _block(matrix: Matrix, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
     if isinstance(matrix, Gather):
         return matrix.scale[rows, None] * (matrix.positions[rows, None] == columns)
-    return matrix.array[rows] if isinstance(matrix, Dense) else matrix.csr()[rows][:, columns].toarray()
+    return matrix.rows(rows) if isinstance(matrix, Dense) else matrix.csr()[rows][:, columns].toarray()

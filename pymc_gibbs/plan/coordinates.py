@@ -1,6 +1,6 @@
 """Changes of coordinates: to the real line, and to some of a variable's elements."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 
 import numpy as np
 
@@ -36,11 +36,11 @@ def like(x: Var, size: int) -> Var:
 
 
 def in_turn(
-    rule: Callable[[Target, Var], Update], target: Target, x: Var, classes: Sequence[np.ndarray]
+    rule: Callable[[Target, Var], Update], target: Target, x: Var, 
 ) -> list[Update]:
-    """A rule applied to each class of a variable's elements, given the others."""
+    """A rule applied to each of a variable's elements, given the others."""
     updates = []
-    for members in classes:
+    for members in np.arange(x.size)[:, None]:
         part, rest = like(x, members.size), like(x, x.size)
         whole = scatter(constant(members), part, x.size) + rest * ~np.isin(np.arange(x.size), members)
         entry = [Assign(rest, x), Assign(part, take(x, members))]

@@ -9,7 +9,7 @@ from pymc_gibbs.algebra.dependence import pattern, separates
 from pymc_gibbs.algebra.expression import Node, Var, add, apply, constant, substitute
 from pymc_gibbs.algebra.terms import Term
 from pymc_gibbs.kernels.categorical import draw_categorical
-from pymc_gibbs.runtime.statements import Assign, Run, Statement
+from pymc_gibbs.runtime.statements import Assign, Run, Scratch, Statement
 
 
 def value_count(variable: Var) -> int:
@@ -35,7 +35,7 @@ def class_logits(terms: Sequence[Term], variable: Var) -> list[Node] | None:
 def draw_labels(variable: Var, logits: Sequence[Node]) -> list[Statement]:
     """Draw from the logits of each value in turn, which may come in any number of pieces."""
     count = value_count(variable)
-    table = Var("logits", count * variable.size)
+    table = Scratch("logits", count * variable.size)
     starts = np.cumsum([0, *(piece.size for piece in logits)])
     statements: list[Statement] = [
         Assign(table, piece, int(start)) for piece, start in zip(logits, starts, strict=False)

@@ -65,7 +65,7 @@ def normal_updates(target: Target, block: Sequence[Var], request: Request) -> li
     if request.elementwise and request.scan != "systematic" and sum(v.size for v in block) <= SMALL:
         singly = [v for v in block if target.unknowns[v].kind == "real"]
         updates = [
-            u for v in singly for u in in_turn(lambda t, x: normal(t, [x]), target, v, np.arange(v.size)[:, None])
+            u for v in singly for u in in_turn(lambda t, x: normal(t, [x]), target, v)
         ]
         return updates + [draw([v]) for v in block if v not in singly]
     by_size = sorted(block, key=lambda v: v.size)

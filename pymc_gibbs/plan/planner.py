@@ -42,7 +42,7 @@ def _by_element(*rules: Callable[[Target, Var], Update]) -> Rule:
     def rule(target: Target, x: Var) -> list[Update]:
         if not 1 < x.size <= MOST_IN_TURN:
             raise Refused("no rule for a conjugate conditional holds")
-        return in_turn(lambda t, part: first_that_holds(t, part, *rules), target, x, np.arange(x.size)[:, None])
+        return in_turn(lambda t, part: first_that_holds(t, part, *rules), target, x)
 
     return rule
 

@@ -75,6 +75,7 @@ def _directions(target: Target, factor: Factor, block: list[Var]) -> tuple[list,
     if factor.family == "poisson" and isinstance(factor.value, Const):
         matrix, seen = _jacobian(log(parameters["rate"]), block), factor.value.value > 0
         return None if matrix is None else ([matrix[seen]], [-matrix[~seen]])
+    expressions: list[Node | None]
     if factor.family in LOCATION and factor.value is not None and parameters["sigma"].variables.isdisjoint(block):
         expressions = [factor.value - parameters["mu"]]
     else:

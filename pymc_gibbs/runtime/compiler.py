@@ -1,6 +1,7 @@
 """Compiles statements to instructions, keeping track of which computed values still hold."""
 
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
 from pymc_gibbs.algebra.expression import Affine, Node, Var, as_scalar, walk
 from pymc_gibbs.algebra.functions import Function, function
@@ -12,7 +13,8 @@ from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place
 from pymc_gibbs.runtime.layout import lay_out
 from pymc_gibbs.runtime.lowering import Lowering
 from pymc_gibbs.runtime.program import Program
-from pymc_gibbs.runtime.statements import Assign, Labelled, Run, Statement, read, written
+from pymc_gibbs.runtime.statements import Assign, Labelled, Run, Scratch, Statement, read, written
+from pymc_gibbs.runtime.tiling import tile
 
 
 def compile_program(tapes: Mapping[str, Sequence[Statement]], kept: Collection[Var] = ()) -> Program:
@@ -22,6 +24,8 @@ def compile_program(tapes: Mapping[str, Sequence[Statement]], kept: Collection[V
     for variable in kept:
         compiler.home(variable)
     compiled = {name: compiler.compile(statements, {}) for name, statements in tapes.items()}
+    permanent = set(compiler.homes.values())
+    compiled = {name: tile(tape, permanent) for name, tape in compiled.items()}
     size = lay_out(list(compiler.homes.values()), list(compiled.values()))
     return Program(compiled, compiler.homes, size)
 
@@ -91,7 +95,7 @@ class _Compiler(Lowering):
 
     def _run(self, statement: Run) -> None:
         changed = {*statement.outputs, *written(statement.body)}
-        operands = [None if kind is Tape else self.operand(kind, x) for kind, x in statement.operands]
+        operands: list[Any] = [None if kind is Tape else self.operand(kind, x) for kind, x in statement.operands]
         homes = [self.home(variable).store for variable in changed]
         for k, (kind, x) in enumerate(statement.operands):
             if kind is In and isinstance(x, Node) and any(operands[k].store is home for home in homes):
@@ -103,6 +107,8 @@ class _Compiler(Lowering):
             operands[statement.kernel.kinds.index(Tape)] = self.compile(statement.body, dict(self.known))
         self.emit(statement.kernel, *operands)
         for variable in statement.outputs:
+            if isinstance(variable, Scratch):
+                del self.homes[variable]
             for name, log in variable.logs.items():
                 if log in self.logs_read and log not in changed:
                     self.emit(UNARY[name], variable.size, self.home(variable), self.home(log))

@@ -30,7 +30,7 @@ from pymc_gibbs.kernels.functions import UNARY
 from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place, PythonCall
 
 Strided = tuple[Place, int]  # a step of 0 repeats the first value
-_POWERS = {2.0: ["square"], 0.5: ["sqrt"], -1.0: ["reciprocal"], -0.5: ["sqrt", "reciprocal"], -2.0: ["square", "reciprocal"]}  # fmt: skip
+_POWERS = {2.0: ["square"], 0.5: ["sqrt"], -1.0: ["reciprocal"], -0.5: ["sqrt", "reciprocal"], -2.0: ["square", "reciprocal"]}
 
 
 class Lowering:
@@ -171,9 +171,9 @@ class Lowering:
     def _add_term(self, matrix: Matrix, x: Node, total: Strided) -> Strided:
         n = matrix.shape[0]
         if not isinstance(matrix, Gather):
-            scale, product = self._product(matrix, x)
-            if scale != 1.0:
-                return self._multiply_add(n, (self.place(constant(scale)), 0), (product, 1), total), 1
+            number, product = self._product(matrix, x)
+            if number != 1.0:
+                return self._multiply_add(n, (self.place(constant(number)), 0), (product, 1), total), 1
             return self._add(n, (self.one, 0), (product, 1), total, matrix)
         scale, index = matrix.scale, matrix.index
         if index is None and is_uniform(scale) and isinstance(x, Product) and x not in self.known:
@@ -194,13 +194,14 @@ class Lowering:
         if not isinstance(matrix, Dense):
             csr = matrix.csr()
             return 1.0, self.compute(n, products.sparse_rows, n, csr.indptr, csr.indices, csr.data, x)
-        if n == 1 and is_uniform(matrix.array):
-            return float(matrix.array[0, 0]), self._sum(x)
+        base = matrix.base
         if n == 1:
-            return 1.0, self.compute(1, arithmetic.dot, p, matrix.array, x)
-        if matrix.array.flags.c_contiguous:
-            return 1.0, self.compute(n, products.dense_rows, n, p, matrix.array, x)
-        return 1.0, self.compute(n, products.dense_columns, n, p, matrix.array.T, x)
+            return (float(base[0, 0]), self._sum(x)) if is_uniform(base) else (1.0, self.compute(1, arithmetic.dot, p, base, x))
+        kernel, stored = (products.dense_rows, base) if base.flags.c_contiguous else (products.dense_columns, base.T)
+        product = self.compute(n, kernel, n, p, stored, x * matrix.right)
+        if is_uniform(matrix.left):
+            return float(matrix.left[0]), product
+        return 1.0, self._multiply_add(n, self._numbers(matrix.left), (product, 1), (self.zero, 0))
 
     def _sum(self, x: Node) -> Place:
         pair: Sequence[Node] = ()

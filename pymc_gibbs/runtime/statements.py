@@ -8,6 +8,10 @@ from pymc_gibbs.algebra.expression import Node, Var
 from pymc_gibbs.kernels.abi import Kernel, Out, Rng, Tape
 
 
+class Scratch(Var):
+    """Filled by assignments for one kernel call, after which its memory is free again."""
+
+
 @dataclass(frozen=True)
 class Assign:
     """Write `value` into `target`, from element `start` on."""
@@ -33,7 +37,7 @@ class Run:
     def __init__(self, kernel: Kernel, *operands: Any, sometimes: bool = False) -> None:
         given = iter(operands)
         self.kernel, self.sometimes = kernel, sometimes
-        self.operands = [(kind, None if kind is Rng else next(given)) for kind in kernel.kinds]
+        self.operands: list[tuple[Any, Any]] = [(kind, None if kind is Rng else next(given)) for kind in kernel.kinds]
 
     @property
     def body(self) -> Sequence["Statement"]:

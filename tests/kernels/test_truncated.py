@@ -7,13 +7,13 @@ from scipy import sparse, stats
 from pymc_gibbs.kernels.abi import EMPTY_SUPPORT, NOT_FINITE, OK
 from pymc_gibbs.kernels.cholesky import dense_cholesky
 from pymc_gibbs.kernels.products import dense_rows
-from pymc_gibbs.kernels.truncated import reflect_path, sweep_coordinates, sweep_whitened, whiten_bounds
+from pymc_gibbs.kernels.truncated import sweep_coordinates, sweep_whitened, whiten_bounds
 from tests.kernels.chains import assert_means, chain
 from tests.kernels.fenced import call
 from tests.kernels.sampling import assert_density, assert_uniform, state
 
 inf, nan = np.inf, np.nan
-MOVES = [sweep_coordinates, sweep_whitened, reflect_path]
+MOVES = [sweep_coordinates, sweep_whitened]
 every_move = pytest.mark.parametrize("move", MOVES, ids=lambda move: move.name)
 
 
@@ -113,7 +113,7 @@ def test_thin_slab_holds_when_evaluated_afresh(move):
     start = [40, 40, 40 + 5e-10]
     draws = chain(200_000, *instructions(move, correlated(3, 0.3), 40, start, bounds=bounds, offsets=offsets))
     assert np.all(draws @ bounds.T + offsets >= 0)
-    assert move is reflect_path or np.unique(draws[:, 0]).size > 1000
+    assert np.unique(draws[:, 0]).size > 1000
 
 
 @every_move

@@ -5,6 +5,7 @@ multiplies it on its way to the children, or both. The block is redrawn before a
 """
 
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 from scipy import sparse
@@ -39,9 +40,10 @@ from pymc_gibbs.runtime.statements import Run
 
 def _through_effects(factors: list[Factor], block: list[Var], gamma: Var) -> tuple[list[Factor], list[Var], Node]:
     """The factors as functions of effects θ = seen·β, the block of those effects, and `seen`."""
-    effects, seen = list(block), [constant(1.0, v.size) for v in block]
+    effects = list(block)
+    seen: list[Node] = [constant(1.0, v.size) for v in block]
     for k, beta in enumerate(block):
-        for node in walk((factor.logp for factor in factors), lambda node, beta=beta: {gamma, beta} <= node.variables):
+        for node in walk((factor.logp for factor in factors), lambda node: gamma in node.variables):
             if isinstance(node, Product | Where) and beta in node.args and slopes.is_affine(node, [beta]):
                 multiplier = substitute(node, {beta: constant(1.0, beta.size)})
                 if is_constant(slopes.at_zero(node, [beta]), 0) and all(
@@ -59,7 +61,7 @@ def _governed_columns(by_column: list[Node], gamma: Var) -> np.ndarray:
     patterns = [pattern(x, gamma) for x in by_column]
     if any(links is None for links in patterns):
         raise Refused("the indicators are coupled")
-    links = sparse.csc_array(sum(patterns))
+    links = sparse.csc_array(reduce(sparse.csr_array.__add__, patterns))
     if (np.diff(links.indptr) != 1).any() or np.unique(links.indices).size < gamma.size:
         raise Refused("the indicators and coefficients are not paired one to one")
     return links.indices
@@ -99,10 +101,9 @@ def collapsed_indicators(target: Target, gamma: Var, redraw: Update) -> Update:
         raise Refused("the indicators are coupled by their prior")
 
     states = [[substitute(x, {gamma: constant(k, m)}) for k in (0.0, 1.0)] for x in by_column]
-    draw = Run(
-        draw_indicators, p, likelihood.dense(), likelihood.shift, m, columns, *map(concatenate, states), concatenate(weights),
-        Work(2 * p * p + 8 * p), gamma,
-    )  # fmt: skip
+    tables = map(concatenate, [*states, weights])
+    work = Work(2 * p * p + 8 * p)
+    draw = Run(draw_indicators, p, likelihood.dense(), likelihood.shift, m, columns, *tables, work, gamma)
     on = scatter(constant(columns), gamma, p)
     precision, shift, visible = (where(on, present, absent) for absent, present in states)
     beta = concatenate(block)

@@ -11,7 +11,7 @@ from pymc_gibbs.plan.coordinates import constrained, unconstrained
 from pymc_gibbs.plan.target import Target
 from pymc_gibbs.plan.update import Conditional, Refused, Update, View
 from pymc_gibbs.runtime.program import Machine
-from pymc_gibbs.runtime.statements import Assign, Run
+from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
 MOST_ELEMENTS = 16  # each costs about six evaluations of the factors; beyond, NUTS does better
 
@@ -34,7 +34,7 @@ def slice_over(view: View, terms: Sequence[Term], x: Var) -> Update:
     value, jacobian = constrained(u, x)
     body = [Assign(density, substitute(sum_of(terms), {x: value}) + total(jacobian))]
     sweep = Run(slice_sweep, x.size, tuner.tuning, tuner.widths, u, density, body)
-    statements = [Assign(u, unconstrained(x)), sweep, Assign(x, value)]
+    statements: list[Statement] = [Assign(u, unconstrained(x)), sweep, Assign(x, value)]
     conditional = Conditional("other", {}, [weight * statistic for weight, statistic in terms])
     return Update((x,), "slice", statements, view, conditional, exact=False, tuner=tuner)
 

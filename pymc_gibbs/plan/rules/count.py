@@ -10,16 +10,12 @@ from pymc_gibbs.plan.target import Target
 from pymc_gibbs.plan.update import Conditional, Refused, Update
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
+_FAMILIES = ("poisson", "negative_binomial", "geometric")
+
 
 def count(target: Target, x: Var) -> Update:
     view, _ = target.view([x])
-    factor, *children = view.factors or [None]
-    if (
-        children
-        or factor is None
-        or factor.value is not x
-        or factor.family not in ("poisson", "negative_binomial", "geometric")
-    ):
+    if len(view.factors) != 1 or (factor := view.factors[0]).value is not x or factor.family not in _FAMILIES:
         raise Refused("it has infinitely many values, which cannot be enumerated")
     statements: list[Statement] = []
     rate = factor.parameters.get("rate")

@@ -58,23 +58,25 @@ def normal(
     x = block[0] if len(block) == 1 else Var("block", quadratic.size)
     parameters = {"quadratic": quadratic, "bounds": bounds}
     try:
-        if not bounds.is_free:
-            method, statements = bounded_draw(target, view, quadratic, bounds, x, elementwise)
-        elif elementwise and not quadratic.is_diagonal:
-            method, statements = coordinate_draw(quadratic, bounds, x)
-        elif wide := wide_draw(quadratic, x, budget):
-            method, statements = wide
-        elif solved := _joint_draw(target, view, quadratic, x, budget, rescale):
-            method, statements = solved
-        elif budget < MOST_WORK:
-            raise TooCostly("its factorisation is too costly")
+        if bounds.is_free and not elementwise and (wide := wide_draw(quadratic, x, budget)):
+            method, (statements, density), fragile = "joint normal, by its rows", wide, False
         else:
-            method, statements = coordinate_draw(quadratic, bounds, x)
-        density = [*quadratic.log_density(), *([] if bounds.is_free else bounds.log_density(concatenate(block)))]
+            if not bounds.is_free:
+                method, statements = bounded_draw(target, view, quadratic, bounds, x, elementwise)
+            elif (quadratic.is_diagonal or not elementwise) and (
+                solved := _joint_draw(target, view, quadratic, x, budget, rescale)
+            ):
+                method, statements = solved
+            elif budget < MOST_WORK and not elementwise:
+                raise TooCostly("its factorisation is too costly")
+            else:
+                method, statements = coordinate_draw(quadratic, bounds, x)
+            density = [*quadratic.log_density(), *([] if bounds.is_free else bounds.log_density(concatenate(block)))]
+            fragile = not (quadratic.is_diagonal or quadratic.is_fixed)
     except TooLarge:
         raise TooCostly(f"its precision matrix needs more than {MOST_PAIRS:,} products") from None
     statements += [Assign(v, take(x, start + np.arange(v.size))) for v, start in starts(block).items()]
-    if not (quadratic.is_diagonal or quadratic.is_fixed):
+    if fragile:
         statements = [Run(unless_singular, Var("skips left", 1), statements, sometimes=True)]
     return Update(tuple(block), method, statements, view, Conditional("normal", parameters, density))
 

@@ -51,10 +51,10 @@ def coordinate_draw(quadratic: Quadratic, bounds: Bounds, x: Var) -> tuple[str, 
         pattern, values = sparse.csr_array(np.ones((p, p))), quadratic.dense()
     else:
         raise Refused(f"labels tie its {p:,} elements together, and the limit for a dense block is {MOST_DENSE:,}")
-    sweep = Run(
-        truncated.sweep_coordinates, p, pattern.indptr, pattern.indices, values, quadratic.shift, bounds.lower, bounds.upper,
-        m, np.searchsorted(bounds.columns, np.arange(p + 1)), bounds.rows, bounds.values, bounds.slack(x), Work(m), x,
-    )  # fmt: skip
+    precision = pattern.indptr, pattern.indices, values
+    faces = m, np.searchsorted(bounds.columns, np.arange(p + 1)), bounds.rows, bounds.values, bounds.slack(x)
+    box = bounds.lower, bounds.upper
+    sweep = Run(truncated.sweep_coordinates, p, *precision, quadratic.shift, *box, *faces, Work(m), x)
     return "normal, coordinate by coordinate", [Assign(x, concatenate(quadratic.block)), sweep]
 
 
@@ -86,8 +86,6 @@ def _whitened_sweep(quadratic: Quadratic, bounds: Bounds, x: Var, order: np.ndar
     directions = call(truncated.whiten_bounds, p, m, solver.factor, faces, size=2 * p * (p + m))
     mean = solver.upper(solver.lower(take(quadratic.shift, order)))
     ordered = Var("reordered", p)
-    sweep = Run(
-        truncated.sweep_whitened, p, m, solver.factor, directions, mean, take(bounds.lower, order), take(bounds.upper, order),
-        bounds.slack(x), Work(8 * (p + m)), ordered,
-    )  # fmt: skip
+    box, work = (take(bounds.lower, order), take(bounds.upper, order)), Work(4 * (p + m))
+    sweep = Run(truncated.sweep_whitened, p, m, solver.factor, directions, mean, *box, bounds.slack(x), work, ordered)
     return [Assign(ordered, take(x, order)), sweep, Assign(x, take(ordered, position))]

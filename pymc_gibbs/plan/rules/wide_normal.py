@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_gibbs.algebra import slopes
 from pymc_gibbs.algebra.calls import Work, call
-from pymc_gibbs.algebra.expression import Var, add, concatenate, scatter, take
+from pymc_gibbs.algebra.expression import Node, Var, add, concatenate, scatter, take
 from pymc_gibbs.algebra.matrices import Gather
 from pymc_gibbs.kernels import products
 from pymc_gibbs.kernels.draws import draw_normal
@@ -19,7 +19,8 @@ from pymc_gibbs.runtime.statements import Assign, Run, Statement
 LEAST_WIDTH = 32
 
 
-def wide_draw(quadratic: Quadratic, x: Var, budget: float) -> tuple[str, list[Statement]] | None:
+def wide_draw(quadratic: Quadratic, x: Var, budget: float) -> tuple[list[Statement], list[Node]] | None:
+    """The draw and its log density, neither of which forms the p×p precision."""
     p, block = x.size, quadratic.block
     if p < LEAST_WIDTH or quadratic.products:
         return None
@@ -45,11 +46,13 @@ def wide_draw(quadratic: Quadratic, x: Var, budget: float) -> tuple[str, list[St
     noise, from_prior = Var("noise", p + n), Var("prior draw", p)
     fitted = call(products.dense_rows, n, p, design, from_prior, size=n) + slopes.at_zero(residual, block)
     weights = root * solver.upper(solver.lower(root * fitted + take(noise, p + np.arange(n))))
-    return "joint normal, by its rows", [
+    present = call(products.dense_rows, n, p, design, concatenate(block), size=n) + slopes.at_zero(residual, block)
+    statements: list[Statement] = [
         Run(draw_normal, p + n, noise),
         Assign(from_prior, prior.shift * variance + variance**0.5 * take(noise, np.arange(p))),
         Assign(x, from_prior - variance * call(products.dense_columns, p, n, design, weights, size=p)),
     ]
+    return statements, [*prior.log_density(), -0.5 * (root * present) ** 2]
 
 
 def _couples(found: list[slopes.Slope]) -> bool:

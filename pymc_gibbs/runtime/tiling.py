@@ -1,0 +1,152 @@
+"""Runs consecutive row-by-row instructions on one tile of rows at a time.
+
+Their intermediate vectors then stay in cache, and take the memory of one tile rather than of all rows.
+"""
+
+from collections import Counter
+from collections.abc import Collection
+from dataclasses import dataclass, field
+
+from pymc_gibbs.kernels import arithmetic, categorical, draws, products
+from pymc_gibbs.kernels.abi import Out
+from pymc_gibbs.kernels.functions import UNARY, log_ndtr_between
+from pymc_gibbs.kernels.polya_gamma import draw_polya_gamma
+from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place, PythonCall
+
+LEAST_ROWS, TILE, MOST_TILES = 20_000, 4096, 500
+LARGEST_SUM = 64  # elements of a result that is added up over tiles
+
+_ELEMENTWISE = {
+    *UNARY.values(), *arithmetic.BINARY.values(), log_ndtr_between, arithmetic.copy, arithmetic.multiply_add,
+    arithmetic.gather_add, arithmetic.pick, arithmetic.where, arithmetic.require, categorical.draw_categorical,
+    draws.draw_positive_normal, draws.draw_truncated_normal, draws.draw_gamma, draw_polya_gamma, products.dense_rows,
+}  # fmt: skip
+_SUMS = {arithmetic.total, arithmetic.dot, arithmetic.scatter, products.dense_columns}
+_LOOKED_UP = {(arithmetic.gather_add, "x"), (arithmetic.pick, "table"), (products.dense_rows, "x")}
+
+
+@dataclass
+class _Rows:
+    """How an instruction goes over rows: which operand counts them, and by how much others advance a row."""
+
+    instruction: Instruction
+    counter: int
+    strides: dict[int, int]
+    summed: int  # the size of its result, if that is a sum over rows
+
+
+def _by_rows(instruction: Instruction) -> _Rows | None:
+    kernel, operands = instruction.kernel, instruction.operands
+    if isinstance(kernel, PythonCall) or not (kernel in _ELEMENTWISE or kernel in _SUMS):
+        return None
+    given = dict(zip(kernel.parameters, operands, strict=True))
+    count, width = ("p", "n") if kernel is products.dense_columns else ("n", "p")
+    summed = (given.get("size") or (given["n"] if count == "p" else 1)) if kernel in _SUMS else 0
+    if given[count] < LEAST_ROWS or summed > LARGEST_SUM:
+        return None
+    strides = {}
+    for k, name in enumerate(kernel.parameters[: -1 if summed else None]):
+        repeated = kernel.parameters[k + 1 :][:1] in (["step"], [f"{name}_step"]) and operands[k + 1] == 0
+        if isinstance(operands[k], Place) and not repeated and (kernel, name) not in _LOOKED_UP:
+            strides[k] = given[width] if name == "matrix" else 1
+    return _Rows(instruction, kernel.parameters.index(count), strides, summed)
+
+
+def _writes(instruction: Instruction) -> set[Buffer]:
+    if isinstance(instruction.kernel, PythonCall) or instruction.body:
+        return set(instruction.buffers())
+    pairs = zip(instruction.kernel.kinds, instruction.operands, strict=True)
+    return {x.store for kind, x in pairs if kind is Out and isinstance(x, Place) and isinstance(x.store, Buffer)}
+
+
+@dataclass
+class _Accesses:
+    touched: set[Buffer] = field(default_factory=set)
+    written: set[Buffer] = field(default_factory=set)
+
+    def add(self, instruction: Instruction) -> None:
+        self.touched.update(instruction.buffers())
+        self.written |= _writes(instruction)
+
+    def shared(self, instruction: Instruction) -> set[Buffer]:
+        """The buffers that fix the order of an instruction and these."""
+        return self.written.intersection(instruction.buffers()) | (self.touched & _writes(instruction))
+
+
+class _Group:
+    """Instructions over the same rows, and the others that were moved to before or after them."""
+
+    def __init__(self, rows: int) -> None:
+        self.rows = rows
+        self.before: list[Instruction] = []
+        self.members: list[_Rows] = []
+        self.after: list[Instruction] = []
+        self.inside, self.behind = _Accesses(), _Accesses()
+        self.whole: set[Buffer] = set()  # those that some member does not go through row by row
+
+    def join(self, member: _Rows) -> bool:
+        instruction = member.instruction
+        if instruction.operands[member.counter] != self.rows or self.behind.shared(instruction):
+            return False
+        places = [(k, x) for k, x in enumerate(instruction.operands) if isinstance(x, Place)]
+        whole = {x.store for k, x in places if isinstance(x.store, Buffer) and (member.strides.get(k) != 1 or x.offset % self.rows)}
+        if self.inside.shared(instruction) & (self.whole | whole):
+            return False
+        self.whole |= whole
+        self.members.append(member)
+        self.inside.add(instruction)
+        return True
+
+    def step_aside(self, instruction: Instruction) -> None:
+        if self.inside.shared(instruction) or self.behind.shared(instruction):
+            self.after.append(instruction)
+            self.behind.add(instruction)
+        else:
+            self.before.append(instruction)
+
+    def instructions(self, private: Collection[Buffer]) -> list[Instruction]:
+        """`private` buffers are used by no instruction outside this group."""
+        plain = [member.instruction for member in self.members]
+        local = (self.inside.written - self.whole).intersection(private)
+        # A table of logits has its rows apart by the count of rows, so it can only be tiled in a copy of its own.
+        tables = [x.operands[3].store for x in plain if x.kernel is categorical.draw_categorical]
+        if len(plain) < 2 or not local.issuperset(tables):
+            return [*self.before, *plain, *self.after]
+        tile = max(TILE, self.rows // MOST_TILES // 8 * 8)
+        small = {buffer: Buffer(buffer.size // self.rows * tile) for buffer in local}
+        tiles = [(start, min(tile, self.rows - start)) for start in range(0, self.rows, tile)]
+        tiled = [x for start, size in tiles for member in self.members for x in self._tile(member, start, size, small)]
+        return [*self.before, *tiled, *self.after]
+
+    def _tile(self, member: _Rows, start: int, size: int, small: dict[Buffer, Buffer]) -> list[Instruction]:
+        operands, label = list(member.instruction.operands), member.instruction.label
+        operands[member.counter] = size
+        for k, stride in member.strides.items():
+            store, offset = operands[k]
+            own = small.get(store) if isinstance(store, Buffer) else None
+            operands[k] = Place(own, offset // self.rows * size) if own else Place(store, offset + start * stride)
+        if not (member.summed and start):
+            return [Instruction(member.instruction.kernel, operands, label)]
+        total, part = operands[-1], Place(Buffer(member.summed))
+        return [
+            Instruction(member.instruction.kernel, [*operands[:-1], part], label),
+            Instruction(arithmetic.accumulate, [member.summed, part, total], label),
+        ]
+
+
+def tile(tape: list[Instruction], permanent: Collection[Buffer], uses: Counter[Buffer] | None = None) -> list[Instruction]:
+    uses = uses or Counter(buffer for instruction in tape for buffer in instruction.buffers())
+    groups = [_Group(0)]
+    for instruction in tape:
+        if instruction.body:
+            instruction.body[:] = tile(instruction.body, permanent, uses)
+        if (member := _by_rows(instruction)) is None:
+            groups[-1].step_aside(instruction)
+        elif not groups[-1].join(member):
+            groups.append(_Group(instruction.operands[member.counter]))
+            groups[-1].join(member)
+    result = []
+    for group in groups:
+        inside = Counter(buffer for member in group.members for buffer in member.instruction.buffers())
+        result += group.instructions([b for b, count in inside.items() if count == uses[b] and b not in permanent])
+    return result
