@@ -79,7 +79,9 @@ def measure_here(name: str, n: int) -> dict[str, float]:
     posterior, data = _sample(build, n, draws)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
     stored = sum(x.nbytes for x in posterior.data_vars.values())
-    return dict(rows=n, seconds=posterior.attrs["sampling_time"] / (draws + 50), memory=peak - before, held=data + stored)
+    return dict(
+        rows=n, seconds=posterior.attrs["sampling_time"] / (draws + 50), memory=peak - before, held=data + stored
+    )
 
 
 def measure() -> list[dict]:

@@ -22,6 +22,7 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
+from numba.core.registry import cpu_target
 from numba.extending import intrinsic
 
 In = Annotated[Any, "float64 values, read"]
@@ -41,6 +42,9 @@ EMPTY_SUPPORT = 3
 INDEX_OUT_OF_RANGE = 4
 CALLBACK_FAILED = 5
 STATUS_BITS = 4
+
+# numba imports most of itself when it first loads a function. Do that with the other imports, not in a run.
+cpu_target.target_context.refresh()
 
 _log = logging.getLogger("pymc_gibbs")
 _kernels: dict[tuple[str, str], "Kernel"] = {}

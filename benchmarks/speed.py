@@ -1,0 +1,69 @@
+"""ESS per second of both drivers and of every peer, with each one's answers checked."""
+
+import json
+import logging
+import time
+from pathlib import Path
+
+import numpy as np
+import pymc as pm
+
+import pymc_gibbs as pg
+from benchmarks import peers
+from benchmarks.cases import CASES
+
+REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
+LIMIT = 4.5  # standard errors
+OURS = ("sample", "step")
+
+_log = logging.getLogger(__name__)
+
+
+def timed_run(case, driver, draws, **options):
+    options = dict(
+        tune=draws // 10, chains=peers.CHAINS, cores=1, random_seed=1, model=case.model,
+        var_names=case.monitor, progressbar=False, compute_convergence_checks=False,
+    ) | options  # fmt: skip
+    started = time.perf_counter()
+    if driver == "step":
+        idata = pm.sample(draws, step=pg.Gibbs(model=case.model), **options)
+    else:
+        idata = pg.sample(draws, **options)
+    return idata, time.perf_counter() - started
+
+
+def ours(case, driver):
+    """With defaults. Set-up is the time of a run too short to matter, and is taken off, as it is for the peers."""
+    timed_run(case, driver, 10)
+    setup = min(timed_run(case, driver, 10)[1] for _ in range(2))
+    draws = max(2000, 10_000 // case.cost)
+    idata, total = timed_run(case, driver, draws)
+    while total < 2 * setup + 1 and draws < 2_000_000:  # long enough for the subtraction to be sound
+        draws *= 4
+        idata, total = timed_run(case, driver, draws)
+    return peers.summary(peers.columns(idata, case.monitor), max(total - setup, total / 2), setup)
+
+
+def faults(result, reference):
+    """The means and standard deviations that are further from the reference than Monte Carlo error allows."""
+    found = []
+    for moment, own_error, spread in (("mean", "mcse", 1), ("sd", "sd_mcse", 2)):
+        allowed = LIMIT * np.hypot(result[own_error], spread * np.array(reference["mcse"]))
+        wrong = ~(np.abs(np.subtract(result[moment], reference[moment])) <= allowed)
+        found += [f"{moment}[{j}]" for j in np.flatnonzero(wrong)]
+    return found
+
+
+def measure(name):
+    """By sampler: its ESS per second, and its faults."""
+    results = {}
+    for sampler in (*OURS, *peers.PEERS):
+        if lacking := sampler not in OURS and peers.missing(sampler):
+            _log.warning("%s: skipping %s, which needs %s.", name, sampler, lacking)
+            continue
+        case = CASES[name]()
+        if result := ours(case, sampler) if sampler in OURS else peers.PEERS[sampler](case):
+            kept = {key: result[key] for key in ("ess", "draws", "seconds", "ess_per_s")}
+            results[sampler] = kept | {"faults": faults(result, REFERENCE[name])}
+            _log.info("%s, %s: %s", name, sampler, results[sampler])
+    return results
