@@ -84,7 +84,8 @@ class OwnProposal:
             raise ValueError(
                 f"The proposal draws {one.size} {one.dtype} number(s), and the variables have {size} floats."
             )
-        self._copies, self._shape = ((size,), (size,)) if repeats else ((), one.shape)
+        self._copies: tuple[int, ...] = (size,) if repeats else ()
+        self._shape = self._copies or one.shape
         self._batched = self._elementwise or type(given).__module__.startswith("scipy.stats")
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:

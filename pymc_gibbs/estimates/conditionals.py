@@ -94,10 +94,10 @@ def _piece(target: Target, x: Var, members: np.ndarray, conditional: Conditional
             nodes = [broadcast(given[name], members.size) for name in ("a", "lower", "upper")]
             return Piece(members, [*nodes, *given["rates"]], first, partial(_power_sum, tuple(given["powers"])))
         case "dirichlet":
-            law, joint = (partial(f, shape[-1]) for f in (_dirichlet_elements, _dirichlet_density))
+            law, joint = partial(_dirichlet_elements, shape[-1]), partial(_dirichlet_density, shape[-1])
             return Piece(members, [given["concentration"]], first, law, joint)
         case "wishart":
-            law, joint = (partial(f, shape[-1]) for f in (_wishart_elements, _wishart_density))
+            law, joint = partial(_wishart_elements, shape[-1]), partial(_wishart_density, shape[-1])
             return Piece(members, [given["degrees"], given["inverse_scale"]], first, law, joint)
     raise Refused(f"its conditional ({conditional.family}) has no known normalising constant")
 

@@ -24,7 +24,7 @@ from pymc_gibbs.estimates.priors import custom_prior, unnormalised
 from pymc_gibbs.estimates.quadrature import POINTS
 from pymc_gibbs.estimates.runs import log_joint, run_chain
 from pymc_gibbs.estimates.stored import Replay, Rows, Stored
-from pymc_gibbs.estimates.switching import switching_labels
+from pymc_gibbs.estimates.switching import switching_labels, unvisited_mirror, unvisited_swap
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
 from pymc_gibbs.plan.solvers import MOST_DENSE
@@ -56,8 +56,8 @@ def log_evidence(
     Raises
     ------
     ValueError
-        For an improper prior, a Potential, a `CustomDist` prior, a transform that truncates a prior, or a
-        mixture whose labels could switch.
+        For an improper prior, a Potential, a `CustomDist` prior, a transform that truncates a prior, a
+        mixture whose labels could switch, or a second mode of opposite signs or swapped elements.
     NotConjugateError
         If a variable has no exact conditional. `importance_sample` may then give the evidence.
 
@@ -80,6 +80,12 @@ def log_evidence(
     count = max(1000, stored.chains * stored.length) if draws is None else check_count("draws", draws, 2)
     rows, batches = stored.rows(list(target.unknowns), "The evidence"), stored.batches
     target.point = target.point | {v: x[-1] for v, x in rows.items()}
+    for find, change in ((unvisited_mirror, "Changing the signs"), (unvisited_swap, "Swapping two elements")):
+        if variables := find(target, rows):
+            raise ValueError(
+                f"{change} of {quoted(variables)} gives another mode, which the chains seldom or never cross to, so "
+                "Chib's estimate would be wrong. Use priors that allow one mode only, or draw more."
+            )
     found = find_conditionals(posterior, list(graph.unknowns), MOST_DENSE)
     for block, pieces in found.blocks.items():
         if (turns := sum(len(_turns(piece)) for piece in pieces)) > MOST_TURNS:

@@ -1,5 +1,6 @@
 """Self-normalised importance sampling of a whole small model."""
 
+import contextlib
 import warnings
 from dataclasses import replace
 from typing import Any
@@ -17,10 +18,11 @@ from pymc_gibbs.estimates.priors import custom_prior, unnormalised
 from pymc_gibbs.estimates.runs import log_joint
 from pymc_gibbs.estimates.stored import STATISTICS, Replay, Rows, labelled
 from pymc_gibbs.graph.results import to_result
-from pymc_gibbs.plan.moves.jump import HEAVY_TAILS, Unconstrained
+from pymc_gibbs.plan.moves.jump import HEAVY_TAILS, Proposal, Unconstrained
 from pymc_gibbs.plan.posterior import Posterior
 
 WORST_K = 0.7
+PILOT, MOST_PILOTS, GOOD_SHARE = 1000, 10, 0.5
 
 
 def importance_sample(
@@ -41,8 +43,8 @@ def importance_sample(
         How many to propose, and to resample.
     proposal : "student_t", "laplace" or a distribution, default "student_t"
         As for `IndependenceMetropolis`, over the free variables in the model's order.
-    degrees : float, default 5
-        Of the Student-t.
+    degrees : float, optional
+        Of the Student-t, which then stays at the mode. By default 5, and pilot runs may fit it to their moments.
     random_seed : int or numpy.random.Generator, optional
 
     Returns
@@ -75,7 +77,7 @@ def importance_sample(
         raise ValueError(f"importance_sample needs a few continuous variables, and cannot propose{lines}")
     posterior.start({}, rng)  # raises, with the cause, if no point has positive probability
     if isinstance(proposal, str):
-        rows, logs = _from_mode(posterior, degrees or HEAVY_TAILS, draws, rng)
+        rows, logs = _from_mode(posterior, degrees, draws, rng)
     else:
         rows, logs = _from_own(posterior, proposal, draws, rng)
     if not (kept := np.flatnonzero(logs > -np.inf)).size or np.isposinf(logs).any():
@@ -114,13 +116,45 @@ def importance_sample(
     return result
 
 
-def _from_mode(posterior: Posterior, degrees: float, draws: int, rng: np.random.Generator) -> tuple[Rows, np.ndarray]:
+def _from_mode(
+    posterior: Posterior, degrees: float | None, draws: int, rng: np.random.Generator
+) -> tuple[Rows, np.ndarray]:
     space = Unconstrained(list(posterior.target.unknowns))
     density = space.density(log_joint(posterior.target))
-    proposal = replace(space.laplace(posterior.target, density), degrees=degrees)
-    points, proposed = independence.draw_student(proposal, draws, rng)
-    logs, *values = Replay([density, *space.values.values()], [], rng)({space.u: points}, slice(None))
-    return dict(zip(space.values, values, strict=True)), logs[:, 0] - proposed
+    replay = Replay([density, *space.values.values()], [], rng)
+
+    def weigh(proposal: Proposal, count: int) -> tuple[np.ndarray, Rows, np.ndarray]:
+        points, proposed = independence.draw_student(proposal, count, rng)
+        logs, *values = replay({space.u: points}, slice(None))
+        logs = np.where(np.isnan(logs[:, 0]), -np.inf, logs[:, 0] - proposed)
+        return points, dict(zip(space.values, values, strict=True)), logs
+
+    best = trial = replace(space.laplace(posterior.target, density), degrees=degrees or HEAVY_TAILS)
+    most = 0.0
+    # The curvature misleads at a skewed mode, or one on a bound. Pilot draws are not kept, so they bias nothing.
+    for _ in range(MOST_PILOTS if degrees is None else 0):
+        points, _, logs = weigh(trial, PILOT)
+        if (effective := _effective(logs)) > most:
+            best, most = trial, effective
+        if most > GOOD_SHARE * PILOT or (fitted := _fitted(points, logs)) is None:
+            break
+        trial = fitted
+    return weigh(best, draws)[1:]
+
+
+def _effective(logs: np.ndarray) -> float:
+    return 1 / (special.softmax(logs) ** 2).sum() if np.isfinite(logs.max()) else 0.0
+
+
+def _fitted(points: np.ndarray, logs: np.ndarray) -> Proposal | None:
+    """A Student-t with the weighted moments, the weights being flattened until enough points count."""
+    for power in 0.7 ** np.arange(20):
+        if _effective(power * logs) > 20 + 3 * points.shape[1]:
+            weights = special.softmax(power * logs)
+            with contextlib.suppress(np.linalg.LinAlgError):
+                factor = np.linalg.cholesky(np.atleast_2d(np.cov(points.T, aweights=weights)))
+                return Proposal(weights @ points, factor, HEAVY_TAILS)
+    return None
 
 
 def _from_own(posterior: Posterior, given: Any, draws: int, rng: np.random.Generator) -> tuple[Rows, np.ndarray]:

@@ -33,7 +33,7 @@ def batch_means_mcse(draws: Any, *, batch_size: int | None = None) -> Any:
     Dataset, DataArray, array or float
         The input without its chain and draw dimensions.
     """
-    if isinstance(draws, xr.DataTree) or hasattr(draws, "groups"):
+    if hasattr(type(draws), "groups"):  # an InferenceData or a DataTree
         draws = group_of(draws, "posterior") if "posterior" in draws else draws.to_dataset()
     if not isinstance(draws, xr.Dataset | xr.DataArray):
         values = np.asarray(draws, float)

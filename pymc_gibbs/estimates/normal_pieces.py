@@ -57,7 +57,7 @@ def _orthonormal_basis(unknown: Unknown) -> np.ndarray:
     """PyMC's zero-sum density is with respect to such coordinates."""
     split = len(unknown.shape) - unknown.core
     axes = [np.eye(n) if k < split else linalg.helmert(n).T for k, n in enumerate(unknown.shape)]
-    return reduce(np.kron, axes, np.eye(1))
+    return reduce(lambda a, b: np.kron(a, b), axes, np.eye(1))
 
 
 class _Joint:

@@ -108,7 +108,7 @@ def _estimates(
 
         def statistics(law: Law, centre: np.ndarray = centre) -> np.ndarray:
             mean, variance = law.moments()
-            extra = np.exp(law.log_probabilities) if isinstance(law, Categorical) else []
+            extra = list(np.exp(law.log_probabilities)) if isinstance(law, Categorical) else []
             return np.stack([mean - centre, variance + (mean - centre) ** 2, *extra], axis=1)
 
         means = averager.batch_means(statistics)

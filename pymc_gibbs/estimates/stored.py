@@ -25,7 +25,7 @@ class Stored:
         self.graph = graph
         if isinstance(idata, xr.Dataset):
             self.posterior = idata
-        elif (isinstance(idata, xr.DataTree) or hasattr(idata, "groups")) and "posterior" in idata:
+        elif hasattr(type(idata), "groups") and "posterior" in idata:
             self.posterior = group_of(idata, "posterior")
             self._check_data(idata)
         else:

@@ -60,7 +60,8 @@ class Calibration:
     def plot(self, ax: Any = None) -> np.ndarray:
         """Draw each element's distribution function of ranks, less the uniform one.
 
-        A line that leaves the grey band fails. A hump is a bias; a wave is a posterior too wide or too narrow.
+        A hump is a bias; a wave is a posterior too wide or too narrow. A line that leaves the grey band fails
+        the test of shape. The tests of shift and spread are keener, and may fail a line within it.
 
         Parameters
         ----------
