@@ -15,6 +15,7 @@ from pymc_gibbs.drivers.sample_call import InitialValues, SampleCall
 from pymc_gibbs.drivers.stepper import PymcPoint, Stepper
 from pymc_gibbs.errors import NotConjugateError
 from pymc_gibbs.explanation import Plan, summarise
+from pymc_gibbs.graph.detached import name_of
 from pymc_gibbs.plan.planner import Planned
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
@@ -32,7 +33,7 @@ def free_names(model: pm.Model, variables: Any) -> tuple[str, ...]:
             ours = any(rv is named for named in model.named_vars.values())
             cause = "it is observed, or data, or a Deterministic" if ours else "it does not belong to this model"
             raise ValueError(f"{getattr(x, 'name', None) or x!r} is not a free random variable: {cause}.")
-        names.append(rv.name)
+        names.append(name_of(model, rv))
     if not names:
         raise ValueError("No free random variables to sample.")
     # The order of a set differs from one process to the next, and the draws must not.

@@ -15,6 +15,8 @@ from pymc.initial_point import convert_str_to_rv_dict
 from pymc.step_methods.compound import CompoundStep
 from pytensor.graph.basic import Variable
 
+from pymc_gibbs.graph.detached import name_of
+
 
 def all_methods(step: Any) -> list[Any]:
     parts = step.methods if isinstance(step, CompoundStep) else step if isinstance(step, list | tuple) else None
@@ -55,7 +57,7 @@ class InitialValues:
             raise ValueError(f"initvals names {error}, which is not a variable of this model.") from None
         if odd := [x for x in converted if not any(x is rv for rv in model.free_RVs)]:
             raise ValueError(f"initvals names {str(odd[0])!r}, which is not a free random variable of this model.")
-        return {rv.name: value for rv, value in converted.items() if value is not None}
+        return {name_of(model, rv): value for rv, value in converted.items() if value is not None}
 
     def gave(self, name: str, start: np.ndarray) -> bool:
         """Whether a chain that starts at `start` got it from the user. A step is not told which chain it runs."""

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import psutil
 import pymc as pm
+from pymc.step_methods.compound import BlockedStep
 from pymc.util import get_random_generator
 
 from pymc_gibbs.drivers.base_step import PlannedStep, by_name, check_count, check_disjoint
@@ -21,6 +22,7 @@ from pymc_gibbs.drivers.running import run_chains
 from pymc_gibbs.drivers.sample_call import InitialValues, all_methods
 from pymc_gibbs.errors import NotConjugateError, SamplingError
 from pymc_gibbs.graph.coding import coding
+from pymc_gibbs.graph.detached import name_of
 from pymc_gibbs.graph.model import ModelGraph
 from pymc_gibbs.graph.results import check_convergence, thinned, to_result
 from pymc_gibbs.plan.posterior import Posterior
@@ -48,7 +50,7 @@ def sample(
     """Draw from the posterior with the updates of `Gibbs`, whole chains in compiled code.
 
     Where some variable needs one of PyMC's steps, this says so in the log and runs through `pm.sample`.
-    Ctrl-C returns the draws so far.
+    Ctrl-C returns the draws so far; from an executor of other processes, those of the chains that ended.
 
     Parameters
     ----------
@@ -104,6 +106,8 @@ def sample(
     names = _stored_names(model, var_names)
     given = InitialValues(model, initvals, chains).by_chain
     steps = [] if step is None else all_methods(step)
+    if odd := [x for x in steps if not isinstance(x, BlockedStep)]:
+        raise TypeError(f"step must be a step method or a list of them, such as Gibbs(), not {odd[0]!r}.")
     posterior = _read(model, steps, given[0])
     transformed = bool((idata_kwargs or {}).get("include_transformed")) and var_names is None
     outputs = _outputs(posterior.graph, names, transformed)
@@ -188,7 +192,7 @@ def _wrapped(cause: BaseException) -> SamplingError:
 
 
 def _stored_names(model: pm.Model, var_names: Sequence[str] | None) -> list[str]:
-    known = [x.name for x in model.unobserved_RVs]
+    known = [name_of(model, x) for x in model.unobserved_RVs]
     if var_names is None:
         return known
     wanted = [var_names] if isinstance(var_names, str) else list(var_names)

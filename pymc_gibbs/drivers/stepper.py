@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Collection, Iterable, Mapping
+from functools import partial
 
 import numpy as np
 
@@ -35,10 +36,11 @@ def _floors(v: Var, code: Coding) -> dict[Node, float]:
 class _Slot:
     """An entry of PyMC's point, its place in a chain's memory, and its content when last seen."""
 
-    __slots__ = ("coded", "dtype", "key", "memory", "parents", "seen", "tape")
+    __slots__ = ("coded", "copy", "key", "memory", "parents", "seen", "tape")
 
     def __init__(self, v: Var, code: Coding, memory: np.ndarray) -> None:
-        self.key, self.dtype, self.memory = code.key, code.dtype, memory.reshape(code.shape)
+        self.key, self.memory = code.key, memory.reshape(code.shape)
+        self.copy = self.memory.copy if code.dtype == memory.dtype else partial(self.memory.astype, code.dtype)
         self.coded, self.tape, self.seen = code.coded, f"decode {v.name}", b""
         self.parents: list[_Slot] = []
 
@@ -128,7 +130,7 @@ class Stepper:
     def _write(point: PymcPoint, slots: Iterable[_Slot]) -> PymcPoint:
         point = dict(point)
         for slot in slots:
-            point[slot.key] = value = slot.memory.astype(slot.dtype)
+            point[slot.key] = value = slot.copy()
             slot.seen = value.tobytes()
         return point
 

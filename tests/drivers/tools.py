@@ -1,0 +1,61 @@
+"""Running either driver quietly, and comparing draws with a truth."""
+
+import numpy as np
+import pymc as pm
+import pytensor
+
+import pymc_gibbs as pg
+
+PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
+QUIET = {"progressbar": False, "compute_convergence_checks": False}
+DEFAULTS = {"tune": 50, "chains": 2, "cores": 1, "random_seed": 1, **QUIET}
+
+
+def via_pg(model, draws=100, **options):
+    return pg.sample(draws, model=model, **DEFAULTS | options)
+
+
+def via_pm(model, draws=100, step=None, **options):
+    """PyMC's own functions stay uncompiled here, which saves seconds for each model."""
+    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+        return beside_nuts(model, draws, step, **options)
+
+
+def beside_nuts(model, draws, step=None, **options):
+    return pm.sample(draws, step=step or pg.Gibbs(model=model), model=model, **DEFAULTS | options)
+
+
+def draws_of(result, name):
+    return result["posterior"][name].values
+
+
+def groups_of(result):
+    if PYMC_6:
+        return {name: node.to_dataset() for name, node in result.children.items()}
+    return {name: result[name] for name in result.groups()}
+
+
+def layout_of(result):
+    """Everything about a result but the draws."""
+    return {
+        name: (
+            {key: (x.dims, x.shape, x.dtype) for key, x in group.data_vars.items()},
+            {key: (x.dtype, x.values.tolist()) for key, x in group.coords.items()},
+            set(group.attrs),
+        )
+        for name, group in groups_of(result).items()
+    }
+
+
+def assert_same_draws(a, b):
+    assert set(a["posterior"].data_vars) == set(b["posterior"].data_vars)
+    for name in a["posterior"].data_vars:
+        np.testing.assert_array_equal(draws_of(a, name), draws_of(b, name), err_msg=name)
+
+
+def assert_mean(values, truth, batches=20):
+    """`values` is indexed by chain and draw. The standard error comes from the means of batches."""
+    chains, draws, *shape = values.shape
+    means = values[:, : draws - draws % batches].reshape(chains * batches, -1, *shape).mean(1)
+    error = means.std(0, ddof=1) / np.sqrt(len(means))
+    assert (np.abs(means.mean(0) - truth) <= 4.5 * error).all(), f"{means.mean(0)} ± {error}, not {truth}"
