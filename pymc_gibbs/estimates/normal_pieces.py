@@ -70,13 +70,15 @@ class _Joint:
         """The Cholesky factor L of Q, and L⁻¹b."""
         p, free = self.basis.shape
         precision = precision.reshape(-1, p, p)
-        factor = np.linalg.cholesky(precision if p == free else self.basis.T @ precision @ self.basis)
+        if free < p:  # one large product each time: many small ones crawl when BLAS's threads must share cores
+            precision = np.tensordot(np.tensordot(precision, self.basis, (1, 0)), self.basis, (1, 0))
+        factor = np.linalg.cholesky(precision)
         return factor, np.linalg.solve(factor, (shift @ self.basis)[..., None])
 
     def elements(self, precision: np.ndarray, shift: np.ndarray) -> Law:
         factor, centre = self._whitened(precision, shift)
-        root = self.basis @ np.linalg.inv(factor).mT
-        return self.family((root @ centre)[..., 0], (root**2).sum(-1))
+        root = np.tensordot(np.linalg.inv(factor), self.basis, (2, 1))
+        return self.family((root * centre).sum(1), (root**2).sum(1))
 
     def log_density(self, x: np.ndarray, precision: np.ndarray, shift: np.ndarray) -> np.ndarray:
         factor, centre = self._whitened(precision, shift)

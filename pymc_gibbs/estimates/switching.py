@@ -83,7 +83,8 @@ def unvisited_swap(target: Target, rows: Rows) -> tuple[Var, ...]:
     evaluator, point = Evaluator([log_joint(target)]), {v: x[-1] for v, x in rows.items()}
     top = evaluator(point)[0][0]
     small = sorted((v for v in rows if not target.unknowns[v].core), key=lambda v: v.size)
-    for (v, i), (w, j) in combinations(islice(((v, i) for v in small for i in range(v.size)), MOST_SWAPPED), 2):
+    elements = islice(((x, k) for x in small for k in range(x.size)), MOST_SWAPPED)
+    for (v, i), (w, j) in combinations(elements, 2):
         order = np.sign(rows[v][:, i] - rows[w][:, j])
         apart = order[-1] != 0 and np.mean(order != 0) > 0.5
         alike = v.interval == w.interval and v.integer == w.integer

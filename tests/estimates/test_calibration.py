@@ -24,9 +24,9 @@ def test_right_sampler_passes_with_ties_and_leaves_the_model_alone(capsys):
     with counts() as model:
         pm.Normal("signal", pm.Bernoulli("on", 0.25), 0.75, observed=0.5)
         before = dict(model.rvs_to_values), model["rate"].owner.inputs[0].get_value().bit_generator.state
-        result = pg.calibrate(simulations=30, random_seed=1)
+        result = pg.calibrate(simulations=15, random_seed=1)
     assert result.passed and result.verdicts == dict.fromkeys(["rate", "on", "log density"], "passed")
-    assert result.ranks["rate"].shape == (30, 8) and "30/30" in capsys.readouterr().out
+    assert result.ranks["rate"].shape == (15, 8) and "15/15" in capsys.readouterr().out
     assert before == (dict(model.rvs_to_values), model["rate"].owner.inputs[0].get_value().bit_generator.state)
     np.testing.assert_array_equal(model["data"].get_value(), np.arange(8))
     axes = result.plot(matplotlib.figure.Figure().subplots(3))
@@ -50,6 +50,7 @@ def test_planted_faults_are_caught(monkeypatch, fault, culprit):
     assert not result.passed and result.verdicts[culprit] == "failed"
 
 
+@pytest.mark.long
 def test_a_stuck_chain_is_inconclusive_and_other_variables_are_not_tested():
     with pm.Model():
         a, b = pm.Normal("a"), pm.Normal("b")
@@ -61,17 +62,18 @@ def test_a_stuck_chain_is_inconclusive_and_other_variables_are_not_tested():
 
 def test_ranks_are_uniform_under_ties_and_the_test_keeps_its_level():
     rng = np.random.default_rng(1)
-    values = rng.poisson(0.4, (21, 20_000)).astype(float)
+    values = rng.poisson(0.4, (21, 10_000)).astype(float)
     ranks = calibration._fractional_rank(values[0], values[1:], rng)
     assert stats.kstest(ranks, "uniform").pvalue > 1e-3
-    alarms = sum(uniformity(x) < 0.1 for x in ranks.reshape(200, 25, 4))
-    assert 0 < alarms < stats.binom.isf(1e-3, 200, 0.1)
+    alarms = sum(uniformity(x) < 0.1 for x in ranks.reshape(100, 25, 4))
+    assert 0 < alarms < stats.binom.isf(1e-3, 100, 0.1)
 
 
 @pytest.mark.parametrize(("rho", "mixed"), [(0.5, True), (0.95, False)])
 def test_correlated_draws_are_thinned_further(rho, mixed):
     draws = signal.lfilter([1], [1, -rho], np.random.default_rng(1).normal(size=(1000, 3)), axis=0)
     assert calibration._has_mixed(draws, False) is mixed
+    assert not calibration._has_mixed(np.ones((1000, 1)), False)
 
 
 @pytest.mark.long

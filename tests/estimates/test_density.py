@@ -5,7 +5,7 @@ import pytest
 from scipy import special, stats
 
 import pymc_gibbs as pg
-from tests.estimates.cases import X, Y, assert_close, grid, norm, sample, sampled
+from tests.estimates.cases import CASES, X, Y, assert_close, grid, norm, sample, sampled
 
 
 def test_density_under_a_linear_bound():
@@ -31,7 +31,8 @@ def test_density_of_a_variance_and_zero_outside_its_support():
     [("non_centred", "tau", 9), ("proportions", "w", 1), ("log_normal", "x", 40), ("in_turn", "r", 14)],
 )
 def test_densities_have_unit_mass_and_the_true_mean(case, name, top):
-    model, truth, idata = sampled(case)
+    model, truth = CASES[case]()
+    idata = sample(model, 250)
     t, logs = grid((0, top**0.5), points=80)
     x, weights = t**2, 2 * t * np.exp(logs)
     density = pg.marginal_density(idata, name, x, model=model)
