@@ -31,7 +31,7 @@ def jitter(unknown: Unknown, value: np.ndarray, radius: float, rng: np.random.Ge
     if unknown.refusal:
         return value
     if unknown.kind == "integer":
-        drawn = rng.integers(lower, upper + 1, x.shape) if np.isfinite(upper - lower) else x
+        drawn = rng.integers(int(lower), int(upper) + 1, x.shape) if np.isfinite(upper - lower) else x
         x = np.where(rng.random(x.shape) < radius, drawn, x)
     elif unknown.kind == "simplex":
         x = special.softmax(np.log(x) + noise, axis=-1)
@@ -107,7 +107,7 @@ class Starts:
     def _violations(self, point: Point) -> float:
         try:
             inside = all(_within(self.target.unknowns[v], x) for v, x in point.items())
-            return sum(np.count_nonzero(~np.isfinite(rows)) for rows in self._rows(point)) if inside else np.inf
+            return sum(int((~np.isfinite(rows)).sum()) for rows in self._rows(point)) if inside else np.inf
         except KernelFailure:
             return np.inf
 

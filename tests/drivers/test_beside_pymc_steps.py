@@ -52,6 +52,7 @@ def test_a_probit_whose_covariate_is_on_nuts():
         assert_mean(values, np.average(grid, weights=weights))
 
 
+@pytest.mark.long
 def test_draws_that_underflow_do_not_stall_nuts(caplog):
     with pm.Model() as model:
         rates = pm.Gamma("rates", 0.001, 0.001, shape=2)
