@@ -7,7 +7,7 @@ statistics therefore need no code of their own. Zero times anything, even -inf o
 
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any, Self
 
 import numpy as np
@@ -242,9 +242,22 @@ class Where(Node):
 
 
 def constant(values: Any, size: int | None = None) -> Const:
+    """An array, flattened; or one number `size` times."""
+    if size is not None:
+        return _repeated_number(float(values), size)
+    values = compact(values)
+    return _repeated_number(float(values[0]), values.size) if is_uniform(values) else _constant(values)
+
+
+@lru_cache(4096)
+def _repeated_number(value: float, size: int) -> Const:
+    return _constant(uniform(value + 0.0, size))
+
+
+def _constant(values: np.ndarray) -> Const:
     node = Const()
-    node.value = compact(values) if size is None else uniform(values + 0.0, size)
-    return node.intern(node.value.size, (), node.value)
+    node.value = values
+    return node.intern(values.size, (), values)
 
 
 def as_node(x: Any) -> Node:
@@ -351,8 +364,9 @@ def apply(matrix: Matrix, x: Node) -> Node:
         return multiply(pick(x.args[0], apply(gather.unscaled(), x.args[1])), gather.scale)
     if not gather and isinstance(x, Product) and matrix.shape[0] < matrix.shape[1]:
         scalars, others = split_scalars(x.args)
-        if scalars and others:
-            return multiply(*scalars, apply(matrix, multiply(*others)))
+        # With the scalars outside, the matrix can fuse with what is left, or a sum be cached.
+        if scalars and others and (isinstance(rest := multiply(*others), Affine) or matrix.shape[0] == 1):
+            return multiply(*scalars, apply(matrix, rest))
     return _affine(zero, [(matrix, x)])
 
 
@@ -380,6 +394,8 @@ def concatenate(nodes: Sequence[Node]) -> Node:
     nodes = [x for x in nodes if x.size]
     if len(nodes) < 2:
         return nodes[0] if nodes else constant([])
+    if all(isinstance(x, Const) for x in nodes):
+        return constant(np.concatenate([fixed_values(x) for x in nodes]))
     size, start, placed = sum(x.size for x in nodes), 0, []
     for x in nodes:
         index, scale = np.zeros(size, np.int32), np.zeros(size)

@@ -197,7 +197,9 @@ def kronecker(matrix: np.ndarray | sparse.sparray, before: int, after: int) -> M
 
 
 def is_zero(matrix: Matrix) -> bool:
-    return 0 in matrix.shape or (not isinstance(matrix, Sparse) and equals(matrix.left if isinstance(matrix, Dense) else matrix.scale, 0))
+    return 0 in matrix.shape or (
+        not isinstance(matrix, Sparse) and equals(matrix.left if isinstance(matrix, Dense) else matrix.scale, 0)
+    )
 
 
 def as_array(matrix: Matrix) -> np.ndarray:
@@ -243,7 +245,12 @@ def compose(left: Matrix, right: Matrix) -> Matrix:
             return Dense(left.base, left.left, arrays.times(left.right, right.scale))
         if right.index is None and isinstance(left, Dense):
             return from_dense(arrays.absorbing_product(left.array, right.scale))
-    if isinstance(left, Dense) and isinstance(right, Dense) and left.is_large and left.shape[1] > max(CHUNK, left.shape[0]):
+    if (
+        isinstance(left, Dense)
+        and isinstance(right, Dense)
+        and left.is_large
+        and left.shape[1] > max(CHUNK, left.shape[0])
+    ):
         flipped = Dense(left.base.T, left.right, left.left)
         chunks = [slice(start, start + CHUNK) for start in range(0, right.shape[0], CHUNK)]
         return from_dense(reduce(np.add, (flipped.rows(chunk).T @ right.rows(chunk) for chunk in chunks)))

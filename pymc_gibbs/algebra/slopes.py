@@ -21,7 +21,9 @@ from pymc_gibbs.algebra.expression import (
     apply,
     as_gather,
     as_scalar,
+    concatenate,
     constant,
+    is_constant,
     multiply,
     pick,
     substitute,
@@ -83,7 +85,7 @@ def slopes(x: Node, block: Sequence[Var]) -> list[Slope]:
     if isinstance(x, Var):
         return [_one_a_row(constant(1.0, x.size), constant(starts(block)[x] + np.arange(x.size)))]
     if isinstance(x, Affine):
-        return [_compose(matrix, slope) for matrix, argument in x.terms for slope in slopes(argument, block)]
+        return _joined([_compose(matrix, slope) for matrix, argument in x.terms for slope in slopes(argument, block)])
     if isinstance(x, Product):
         (moving,) = (arg for arg in x.args if depends(arg, block))
         scale = multiply(*(arg for arg in x.args if arg is not moving))
@@ -94,6 +96,16 @@ def slopes(x: Node, block: Sequence[Var]) -> list[Slope]:
         return [_scale_rows(slope, chosen) for branch, chosen in branches for slope in slopes(branch, block)]
     assert isinstance(x, Pick)
     return [picked for slope in slopes(x.args[0], block) for picked in _pick_rows(slope, x.args[1])]
+
+
+def _joined(found: list[Slope]) -> list[Slope]:
+    """Many single columns as one matrix, since every pair of slopes costs a product."""
+    single = [s for s in found if s.matrix.shape[1] == 1 and is_constant(s.rows, 1) and isinstance(s.columns, Const)]
+    if len(single) < 3:
+        return found
+    matrix = matrices.from_sparse(sparse.hstack([slope.matrix.csr() for slope in single]))
+    inner, columns = concatenate([s.inner for s in single]), concatenate([s.columns for s in single])
+    return [Slope(single[0].rows, matrix, inner, columns), *(slope for slope in found if slope not in single)]
 
 
 def _one_a_row(inner: Node, columns: Node) -> Slope:
@@ -109,6 +121,8 @@ def _scale_rows(slope: Slope, scale: Node) -> Slope:
 
 
 def _compose(matrix: Matrix, slope: Slope) -> Slope:
+    if matrices.product_entries(matrix, slope.matrix) > max(MOST_PAIRS, matrix.entries, slope.matrix.entries):
+        raise TooLarge
     ones = constant(1.0, matrix.shape[0])
     if isinstance(slope.rows, Const):
         inner = matrices.compose(matrices.diagonal(slope.rows.value), slope.matrix)

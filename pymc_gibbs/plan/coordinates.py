@@ -36,7 +36,9 @@ def like(x: Var, size: int) -> Var:
 
 
 def in_turn(
-    rule: Callable[[Target, Var], Update], target: Target, x: Var, 
+    rule: Callable[[Target, Var], Update],
+    target: Target,
+    x: Var,
 ) -> list[Update]:
     """A rule applied to each of a variable's elements, given the others."""
     updates = []

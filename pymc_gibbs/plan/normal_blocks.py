@@ -41,6 +41,8 @@ def group_normals(
 ) -> list[list[Var]]:
     """Greedily join variables that are jointly normal and share a predictor, unless `together` decides."""
     groups: list[list[Var]] = []
+    # Most often all can join, and then one proof serves for every subset.
+    all_can = not any(_is_bounded(target, v) for v in variables) and _jointly_normal(target, variables)
     # Unbounded variables choose first, so that a scale does not split a mean from its effects.
     for v in sorted(variables, key=partial(_is_bounded, target)):
         joined = [v]
@@ -48,7 +50,7 @@ def group_normals(
             wanted = together(v, group[0])
             if wanted is None:
                 wanted = not any(map(target.is_childless, [v, *group])) and _share_a_predictor(target, v, group)
-            if wanted and _jointly_normal(target, [*group, *joined]):
+            if wanted and (all_can or _jointly_normal(target, [*group, *joined])):
                 joined = [*group, *joined]
                 groups.remove(group)
         groups.append(joined)
@@ -64,9 +66,7 @@ def normal_updates(target: Target, block: Sequence[Var], request: Request) -> li
     draw = partial(normal, target, rescale="scale" in request.moves, elementwise=request.elementwise)
     if request.elementwise and request.scan != "systematic" and sum(v.size for v in block) <= SMALL:
         singly = [v for v in block if target.unknowns[v].kind == "real"]
-        updates = [
-            u for v in singly for u in in_turn(lambda t, x: normal(t, [x]), target, v)
-        ]
+        updates = [u for v in singly for u in in_turn(lambda t, x: normal(t, [x]), target, v)]
         return updates + [draw([v]) for v in block if v not in singly]
     by_size = sorted(block, key=lambda v: v.size)
     small = [v for v, total in zip(by_size, np.cumsum([v.size for v in by_size]), strict=True) if total <= SMALL]

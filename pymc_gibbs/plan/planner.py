@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_gibbs.algebra.calls import KernelFailure
 from pymc_gibbs.algebra.expression import Var
+from pymc_gibbs.algebra.slopes import MOST_PAIRS, TooLarge
 from pymc_gibbs.errors import describe_failure
 from pymc_gibbs.plan import mixing
 from pymc_gibbs.plan.coordinates import in_turn
@@ -151,6 +152,8 @@ def _noting(variables: Sequence[Var], reasons: dict[Var, str]) -> Iterator[None]
         yield
     except Refused as refusal:
         reasons.update(dict.fromkeys(variables, str(refusal)))
+    except TooLarge:
+        reasons.update(dict.fromkeys(variables, f"its precision matrix needs more than {MOST_PAIRS:,} products"))
     except IndexError as error:
         names = ", ".join(repr(v.name) for v in variables)
         raise ValueError(f"{names} can take values that put an index out of range: {error}") from error

@@ -53,7 +53,7 @@ def check_propriety(target: Target) -> None:
 
 
 def _jacobian(x: Node, block: list[Var]) -> sparse.csr_array | None:
-    if not slopes.is_affine(x, block):
+    if x.size * sum(v.size for v in block) > slopes.MOST_PAIRS or not slopes.is_affine(x, block):
         return None
     matrix = sparse.csr_array((x.size, sum(v.size for v in block)))
     for slope in slopes.slopes(x, block):

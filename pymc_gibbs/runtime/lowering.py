@@ -30,7 +30,13 @@ from pymc_gibbs.kernels.functions import UNARY
 from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place, PythonCall
 
 Strided = tuple[Place, int]  # a step of 0 repeats the first value
-_POWERS = {2.0: ["square"], 0.5: ["sqrt"], -1.0: ["reciprocal"], -0.5: ["sqrt", "reciprocal"], -2.0: ["square", "reciprocal"]}
+_POWERS = {
+    2.0: ["square"],
+    0.5: ["sqrt"],
+    -1.0: ["reciprocal"],
+    -0.5: ["sqrt", "reciprocal"],
+    -2.0: ["square", "reciprocal"],
+}
 
 
 class Lowering:
@@ -196,7 +202,11 @@ class Lowering:
             return 1.0, self.compute(n, products.sparse_rows, n, csr.indptr, csr.indices, csr.data, x)
         base = matrix.base
         if n == 1:
-            return (float(base[0, 0]), self._sum(x)) if is_uniform(base) else (1.0, self.compute(1, arithmetic.dot, p, base, x))
+            return (
+                (float(base[0, 0]), self._sum(x))
+                if is_uniform(base)
+                else (1.0, self.compute(1, arithmetic.dot, p, base, x))
+            )
         kernel, stored = (products.dense_rows, base) if base.flags.c_contiguous else (products.dense_columns, base.T)
         product = self.compute(n, kernel, n, p, stored, x * matrix.right)
         if is_uniform(matrix.left):

@@ -89,7 +89,11 @@ class _Group:
         if instruction.operands[member.counter] != self.rows or self.behind.shared(instruction):
             return False
         places = [(k, x) for k, x in enumerate(instruction.operands) if isinstance(x, Place)]
-        whole = {x.store for k, x in places if isinstance(x.store, Buffer) and (member.strides.get(k) != 1 or x.offset % self.rows)}
+        whole = {
+            x.store
+            for k, x in places
+            if isinstance(x.store, Buffer) and (member.strides.get(k) != 1 or x.offset % self.rows)
+        }
         if self.inside.shared(instruction) & (self.whole | whole):
             return False
         self.whole |= whole
@@ -134,7 +138,9 @@ class _Group:
         ]
 
 
-def tile(tape: list[Instruction], permanent: Collection[Buffer], uses: Counter[Buffer] | None = None) -> list[Instruction]:
+def tile(
+    tape: list[Instruction], permanent: Collection[Buffer], uses: Counter[Buffer] | None = None
+) -> list[Instruction]:
     uses = uses or Counter(buffer for instruction in tape for buffer in instruction.buffers())
     groups = [_Group(0)]
     for instruction in tape:

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_gibbs.algebra.expression import Node, Product, Var, as_scalar, constant, multiply, take, walk
 from pymc_gibbs.algebra.functions import log
+from pymc_gibbs.algebra.slopes import TooLarge
 from pymc_gibbs.algebra.terms import Term, split_terms
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.plan.bounds import own_bounds, slack_of
@@ -41,7 +42,7 @@ def interweavings(target: Target, h: Var, movable: Collection[Var]) -> Iterator[
                 yield _holding_standardised(target, h, u, scaled[0])
             elif (multiplier := _multiplier(target, h, u)) is not None:
                 yield _holding_product(target, h, u, multiplier)
-        except Refused:
+        except (Refused, TooLarge):
             continue
 
 

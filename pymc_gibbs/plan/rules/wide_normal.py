@@ -17,6 +17,7 @@ from pymc_gibbs.plan.solvers import MOST_DENSE, dense_solver
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
 LEAST_WIDTH = 32
+MOST_SHARE = 0.6  # of rows to columns; beyond, n²p/2 multiply-adds are more than a dense factorisation's p³/6
 
 
 def wide_draw(quadratic: Quadratic, x: Var, budget: float) -> tuple[list[Statement], list[Node]] | None:
@@ -27,7 +28,13 @@ def wide_draw(quadratic: Quadratic, x: Var, budget: float) -> tuple[list[Stateme
     data = [(weight, residual) for weight, residual in quadratic.squares if _couples(quadratic.slopes(residual))]
     n = sum(residual.size for _, residual in data)
     filled = sum(slope.matrix.entries for _, residual in data for slope in quadratic.slopes(residual))
-    if not 0 < n < p or n > MOST_DENSE or n * n * p / 2 > budget or filled < 0.1 * n * p or n * p > slopes.MOST_PAIRS:
+    if (
+        not 0 < n < MOST_SHARE * p
+        or n > MOST_DENSE
+        or n * n * p / 2 > budget
+        or filled < 0.1 * n * p
+        or n * p > slopes.MOST_PAIRS
+    ):
         return None
     coupling = [residual**2 for _, residual in data]
     prior = Quadratic([term for term in quadratic.terms if term.statistic not in coupling], block)

@@ -1,0 +1,33 @@
+import ast
+from pathlib import Path
+
+import pytest
+
+import pymc_gibbs
+
+ROOT = Path(pymc_gibbs.__file__).parent
+LAYERS = ["kernels", "errors", "algebra", "runtime", "graph", "plan", "explanation", "drivers", "estimates"]
+
+
+def imports_of(layer):
+    paths = [*(ROOT / layer).rglob("*.py"), *ROOT.glob(f"{layer}.py")]
+    assert paths
+    for node in (node for path in paths for node in ast.walk(ast.parse(path.read_text(encoding="utf-8")))):
+        if isinstance(node, ast.Import | ast.ImportFrom):
+            yield from (f"{getattr(node, 'module', None) or ''}.{x.name}".strip(".").split(".") for x in node.names)
+
+
+def test_every_module_is_in_a_layer():
+    assert {path.stem for path in ROOT.iterdir()} - {"__init__", "__pycache__", "py"} == set(LAYERS)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_run_one_way(layer):
+    used = {name[1] for name in imports_of(layer) if name[0] == "pymc_gibbs"}
+    assert used <= set(LAYERS[: LAYERS.index(layer) + 1])
+
+
+@pytest.mark.parametrize("layer", ["kernels", "algebra", "runtime", "plan"])
+def test_the_lower_layers_know_no_pytensor(layer):
+    foreign = {"pytensor"} if layer == "plan" else {"pytensor", "pymc"}
+    assert not foreign & {name[0] for name in imports_of(layer)}
