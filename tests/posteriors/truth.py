@@ -49,8 +49,8 @@ def scaled_errors(posterior, prior, log_weight):
     for name, values in prior.items():
         drawn = np.asarray(posterior[name], float)
         drawn = drawn.reshape(drawn.shape[0] * drawn.shape[1], -1)
-        values = np.asarray(values, float).reshape(len(keep), -1)[keep]
-        for j, (true, ours) in enumerate(zip(values.T, drawn.T, strict=True)):
+        values = np.asarray(values, float).reshape(len(keep), -1).T.compress(keep, 1)
+        for j, (true, ours) in enumerate(zip(values, drawn.T, strict=True)):
             levels = np.quantile(true[:20_000], [0.1, 0.5, 0.9], weights=weight[:20_000], method="inverted_cdf")
             for level in np.unique([*levels, true.min()] if len(np.unique(levels)) < 3 else levels):
                 events[f"{name}[{j}] <= {level:.4g}"] = true <= level, ours <= level
@@ -58,12 +58,14 @@ def scaled_errors(posterior, prior, log_weight):
                 medians[f"{name}[{j}]"] = true <= levels[1], ours <= levels[1]
     for a, b in itertools.combinations(list(medians)[:MOST_PAIRED], 2):
         events[f"{a} and {b} low"] = medians[a][0] & medians[b][0], medians[a][1] & medians[b][1]
-    errors, squares = {}, weight**2
+    errors, powers = {}, np.array([weight, weight**2])
+    all_squares = powers[1].sum()
     for event, (true, ours) in events.items():
-        p = weight @ true
+        p, squares = powers @ true.astype(float)
         batches = ours.reshape(2 * BATCHES, -1).mean(1)
         assert batches.std() < 0.25, f"the chain barely mixes in {event}"
-        variance = squares @ (true - p) ** 2 + max(batches.var(ddof=1) / batches.size, p * (1 - p) / ours.size)
+        of_truth = squares * (1 - p) ** 2 + max(all_squares - squares, 0) * p**2
+        variance = of_truth + max(batches.var(ddof=1) / batches.size, p * (1 - p) / ours.size)
         errors[event] = (ours.mean() - p) / np.sqrt(variance + 1e-10)
     return errors
 
