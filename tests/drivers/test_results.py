@@ -103,7 +103,8 @@ def test_log_likelihood_and_loo(model, result):
     assert -np.inf < (loo.elpd if PYMC_6 else loo.elpd_loo) < np.log(np.exp(expected).mean((0, 1))).sum()
 
 
-def test_posterior_predictive(model, result):
+def test_posterior_predictive(result):
+    model = models.labelled()  # uncompiled, PyMC 5 leaves the model unfit for its own logp afterwards
     y = pm.sample_posterior_predictive(result, model=model, random_seed=1, progressbar=False)["posterior_predictive"][
         "y"
     ]
