@@ -58,8 +58,9 @@ class FamilyReader:
         value = value if axes is None else value.at(value.positions.transpose(axes))
         if kind_of(dist) is RandomWalkRV and dist.owner.op.ndim_supp == 1:
             first, steps = dist.owner.inputs[:2]
-            differences = elementwise(Node.__sub__, value[..., 1:], value[..., :-1])
-            return [self.factor(name, first, value[..., :1])[0], self.factor(name, steps, differences)[0]]
+            value = value.at(np.moveaxis(value.positions, -1, 0))  # both distributions have time first
+            differences = elementwise(Node.__sub__, value[1:], value[:-1])
+            return [self.factor(name, first, value[:1])[0], self.factor(name, steps, differences)[0]]
         found = kind_of(dist) is pm.Categorical.rv_type and ordinal.ordered_probit_inputs(*parameters_of(dist))
         if found:
             eta, cutpoints, sigma = map(self.tensor, found)

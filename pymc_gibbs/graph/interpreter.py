@@ -67,7 +67,7 @@ class Interpreter(Walker):
         if not ragged and rule and (not isinstance(node.op, Blockwise) or isinstance(op, _BATCHED)):
             try:
                 results = rule(node, inputs)
-                return list(map(_folded, results if isinstance(results, list) else [results], node.outputs))
+                return list(map(_typed, results if isinstance(results, list) else [results], node.outputs))
             except NoRule:
                 pass
         elif not ragged and isinstance(node.op, OpFromGraph | RandomVariable | Shape | Shape_i):
@@ -82,11 +82,24 @@ class Interpreter(Walker):
         ]
 
 
-def _folded(value: Any, output: Variable) -> Any:
-    if not isinstance(value, Tensor) or not isinstance(value.node, Const):
+def _typed(value: Any, output: Variable) -> Any:
+    """A rule's result as its type holds it: a sum of booleans is their "or", and small integers wrap around."""
+    if not isinstance(value, Tensor):
         return value
-    dtype = output.type.dtype
-    return np.array(value.node.value, "float64" if dtype.startswith("float") else dtype).reshape(value.shape)
+    dtype = np.dtype(output.type.dtype)
+    if dtype.kind == "b":
+        value = elementwise(truth, value)
+    elif dtype.kind in "iu" and _may_wrap(value.node, dtype):
+        raise NoRule
+    if not isinstance(value.node, Const):
+        return value
+    return np.array(value.node.value, "float64" if dtype.kind == "f" else dtype).reshape(value.shape)
+
+
+def _may_wrap(x: Node, dtype: np.dtype) -> bool:
+    """An unknown bound is trusted only in the signed types that PyMC gives its own counts."""
+    limits, trusted = np.iinfo(dtype), dtype.kind == "i" and dtype.itemsize > 1
+    return any(not limits.min <= end <= limits.max and (np.isfinite(end) or not trusted) for end in x.interval)
 
 
 def _elemwise(node: Apply, inputs: list[Any]) -> Tensor:
@@ -99,8 +112,7 @@ def _elemwise(node: Apply, inputs: list[Any]) -> Tensor:
         rule = negation
     if rule is None or dtype.startswith("complex"):
         raise NoRule
-    result = elementwise(rule, *inputs)
-    return elementwise(truth, result) if dtype == "bool" else result
+    return elementwise(rule, *inputs)
 
 
 def _dot(node: Apply, inputs: list[Any]) -> Tensor:

@@ -45,6 +45,11 @@ def core_op(node: Apply) -> Op:
     return node.op.core_op if isinstance(node.op, Blockwise) else node.op
 
 
+def twin_of(node: Apply) -> Apply:
+    """The same op on fresh inputs. PyTensor 3 freezes the nodes of inner graphs, and those cannot be cloned."""
+    return Apply(node.op, [x.type() for x in node.inputs], [x.type() for x in node.outputs])
+
+
 class Walker:
     """The value of any variable, given those of some. A random variable is drawn from `rng`, or is zeros."""
 
@@ -158,7 +163,7 @@ def _perform(node: Apply, inputs: list[Any]) -> Sequence[Any]:
             if isinstance(node.op, RandomVariable):
                 raise
     if node not in _compiled:  # a Scan, say
-        twin = node.clone_with_new_inputs([x.type() for x in node.inputs])
+        twin = twin_of(node)
         options = {"mode": Mode("py", None), "allow_input_downcast": True, "on_unused_input": "ignore"}
         _compiled[node] = pytensor.function(twin.inputs, twin.outputs, **options)
     with _compiled_lock:

@@ -3,12 +3,14 @@
 import itertools
 from collections import deque
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import pymc as pm
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pytensor.compile.ops import ViewOp
-from pytensor.graph.basic import Variable, equal_computations
+from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle
 from pytensor.tensor.subtensor import Subtensor
@@ -49,6 +51,14 @@ def _before_reshuffling(variable: Variable) -> Iterator[Variable]:
     yield variable
 
 
+def _as_passed(scale: Variable) -> Iterator[Any]:
+    """What the user may have passed for a scale: a Python number, such as the default, takes its type from its use."""
+    for x in _before_reshuffling(scale):
+        yield x
+        if isinstance(x, Constant) and x.ndim == 0:
+            yield from (float(x.data), int(x.data)) if float(x.data).is_integer() else [float(x.data)]
+
+
 def ordered_probit_inputs(p: Variable) -> tuple[Variable, Variable, Variable] | None:
     """The predictor, cutpoints and scale. They are guessed, then proved by having PyMC build `p` again."""
     p = unwrapped(p)
@@ -60,10 +70,10 @@ def ordered_probit_inputs(p: Variable) -> tuple[Variable, Variable, Variable] | 
     column = None if ratio is None else _nearest(ratio.owner.inputs[0], Subtensor)
     if ratio is None or column is None or not _is(column.owner.inputs[0], ps.Sub):
         return None
-    guesses = [*column.owner.inputs[0].owner.inputs, ratio.owner.inputs[1]]
-    for eta, cutpoints, sigma in itertools.product(*map(_before_reshuffling, guesses)):
+    guesses = [*map(_before_reshuffling, column.owner.inputs[0].owner.inputs), _as_passed(ratio.owner.inputs[1])]
+    for eta, cutpoints, sigma in itertools.product(*guesses):
         if cutpoints.ndim and equal_computations([pm.OrderedProbit.compute_p(eta, cutpoints, sigma)], [p]):
-            return eta, cutpoints, sigma
+            return eta, cutpoints, pt.as_tensor(sigma)
     return None
 
 

@@ -138,7 +138,7 @@ def point_mass(x: Node, at: Node) -> Node:
 
 
 def censored_normal(x: Node, mu: Node, sigma: Node, lower: Node, upper: Node) -> Node:
-    above, below = equal(x, upper), equal(x, lower) * less(lower, upper)
+    below, above = equal(x, lower), equal(x, upper) * less(lower, upper)  # as PyMC has it where the bounds meet
     tails = below * function("log_ndtr", (x - mu) / sigma) + above * function("log_ndtr", (mu - x) / sigma)
     return tails + (1 - above - below) * normal(x, mu, sigma) + between(lower, x, upper) + positive(sigma)
 

@@ -9,7 +9,7 @@ from pytensor.graph.basic import Apply
 
 from pymc_gibbs.algebra.calls import callback
 from pymc_gibbs.algebra.expression import Node
-from pymc_gibbs.graph.numeric import Walker, static_shape
+from pymc_gibbs.graph.numeric import Walker, static_shape, twin_of
 from pymc_gibbs.graph.tensor import Tensor
 
 
@@ -59,8 +59,7 @@ def settle(deferred: Deferred, at_start: Callable[[list[Node]], list[np.ndarray]
 
     def detached(x: Any, variable: Any) -> Any:
         if isinstance(x, Deferred):
-            twin = x.node.clone_with_new_inputs([given.type() for given in x.node.inputs])
-            return Deferred(twin, list(map(detached, x.inputs, x.node.inputs)), x.output)
+            return Deferred(twin_of(x.node), list(map(detached, x.inputs, x.node.inputs)), x.output)
         if isinstance(x, Tensor):
             arguments.append(x.node)
             return _Argument(len(arguments) - 1, x.shape, variable.type.dtype)

@@ -1,0 +1,160 @@
+"""Asserts that all that the package reads and plans for a model agrees with the oracle."""
+
+import copy
+from collections import Counter
+
+import numpy as np
+
+from pymc_gibbs.algebra.calls import KernelFailure
+from pymc_gibbs.algebra.expression import Var, add, total
+from pymc_gibbs.drivers.chain import Chain, Sampler, tuners_of
+from pymc_gibbs.plan.posterior import Posterior
+from pymc_gibbs.plan.request import Request
+from pymc_gibbs.plan.schedule import draw_latents, sweep
+from pymc_gibbs.plan.target import JACOBIAN
+from pymc_gibbs.runtime.compiler import compile_program
+from pymc_gibbs.runtime.evaluator import Evaluator
+from pymc_gibbs.runtime.program import Machine
+from pymc_gibbs.runtime.statements import Assign
+from tests.evidence.oracle import Oracle, uncompiled
+
+UNDERFLOW = -30.0  # below this, a probability in PyMC's graph may round to zero
+
+
+def summed(nodes):
+    return add(0.0, *map(total, nodes))
+
+
+def inside(point):
+    return all(((x >= v.lower) & (x <= v.upper)).all() for v, x in point.items())
+
+
+def moved(unknown, value, rng):
+    """Another value, on the variable's surface if it has one, and otherwise often outside its support."""
+    if unknown.kind == "simplex":
+        return rng.dirichlet(np.ones(unknown.shape[-1]), unknown.shape[:-1]).ravel()
+    noise = rng.normal(size=unknown.shape) * rng.choice([0.1, 0.5, 2])
+    if unknown.kind == "covariance":
+        return value + (noise @ noise.mT).ravel()
+    if unknown.kind == "zero_sum":
+        for axis in range(-unknown.core, 0):
+            noise -= noise.mean(axis, keepdims=True)
+        return value + noise.ravel()
+    noise = rng.choice([-2, -1, 1, 2], value.size) if unknown.kind == "integer" else noise.ravel()
+    return value + noise * (np.arange(value.size) == rng.integers(value.size) if rng.random() < 0.6 else 1)
+
+
+class Comparison:
+    def __init__(self, model):
+        self.posterior, self.rng = Posterior(model), np.random.default_rng(0)
+        self.target, self.oracle = self.posterior.target, Oracle(model)
+        self.factors = Evaluator([summed(factor.logp for factor in self.target.factors)])
+
+    def named(self, point):
+        return {u.name: point[v].reshape(u.shape) for v, u in self.target.unknowns.items()}
+
+    def truth(self, point):
+        return self.oracle.logp(self.named(point))
+
+    def read(self, point):
+        try:
+            value = self.factors(point)[0][0] if inside(point) else -np.inf
+        except KernelFailure:
+            return -np.inf
+        return value if np.isfinite(value) else -np.inf
+
+    def check_point(self, point):
+        """The factors equal the model's logp. Returns that, or None where PyMC's graph has lost it."""
+        ours, (true, error) = self.read(point), self.truth(point)
+        if true == -np.inf and -np.inf < ours < UNDERFLOW:
+            return None
+        assert ours == true or abs(ours - true) <= error, f"factors {ours}, model {true} at {self.named(point)}"
+        return true, error
+
+    def check_factors(self, start):
+        for v, unknown in self.target.unknowns.items():
+            for _ in range(0 if unknown.refusal else 2):
+                self.check_point(start | {v: moved(unknown, start[v], self.rng)})
+
+    def check_deterministics(self, point):
+        for name, expected in self.oracle.deterministics(self.named(point)).items():
+            tensor, dtype = self.posterior.graph.output(name)
+            assert (tensor.shape, dtype) == (expected.shape, expected.dtype), name
+            np.testing.assert_allclose(Evaluator([tensor.node])(point)[0], expected.ravel(), 1e-6, 1e-6, err_msg=name)
+
+    def check_update(self, update, start):
+        """The conditional, less its Jacobians and with its latents' factors swapped back, is the model's logp."""
+        needs, result = update.view.needs, Var("result", 1)
+        density = (
+            summed(update.conditional.log_density)
+            - summed(factor.logp for factor in update.view.factors if factor.name == JACOBIAN)
+            - summed(part.logp for a in needs for part in a.parts)
+            + summed(a.factor.logp for a in needs)
+        )
+        tapes = {"latents": list(map(draw_latents, needs)), "draw": update.statements, "density": [Assign(result, density)]}
+        machine = Machine(compile_program(tapes, kept=list(start)), self.rng)
+        machine.load(start)
+        if update.tuner:
+            copy.copy(update.tuner).start(machine, tuning=False)
+        machine.run("latents")
+        latents, gaps = {a.latent: machine[a.latent].copy() for a in needs}, []
+
+        def compare(drawn):
+            point = {v: machine[v].copy() for v in start}
+            if (checked := self.check_point(point)) is None:
+                return
+            true, error = checked
+            assert true > -np.inf or not drawn, f"{update.label} left the support: {self.named(point)}"
+            ours = -np.inf
+            if inside(point) and (true > -np.inf or not needs):
+                machine.run("density")
+                ours = machine[result][0]
+            if true == -np.inf:
+                assert not np.isfinite(ours), f"{update.label} allows {self.named(point)}"
+            elif np.isfinite(ours) or drawn or not needs:  # given the latents, the support is narrower
+                gaps.append((ours - true, error + 1e-9 * abs(ours)))
+
+        for _ in range(3):
+            machine.run("draw")
+            machine.load(latents)
+            compare(drawn=True)
+        changed = {v for v in start if not np.array_equal(machine[v], start[v])}
+        assert changed <= {*update.variables, *update.carried}, f"{update.label} moved {changed}"
+        in_own_coordinates = density.variables <= {*start, *latents} and not update.carried
+        for v in update.variables if in_own_coordinates and "in turn" not in update.method else ():
+            kept = machine[v].copy()
+            for _ in range(2):
+                machine.load({v: moved(self.target.unknowns[v], kept, self.rng)})
+                compare(drawn=False)
+            machine.load({v: kept})
+        for gap, error in gaps[1:]:
+            assert abs(gap - gaps[0][0]) <= error + gaps[0][1], f"{update.label} is off by {gaps}"
+
+    def check_sweeps(self, planned, start):
+        program = compile_program({"sweep": sweep(planned.units, "systematic")}, kept=list(start))
+        chain = Chain(Sampler(program, tuners_of(planned)), self.rng, tuning=True)
+        chain.machine.load(start)
+        chain.run("sweep", 30)
+        point = {v: chain.machine[v].copy() for v in start}
+        assert self.read(point) > -np.inf, f"the sweeps left the support: {self.named(point)}"
+        self.check_point(point)
+
+
+def assert_agreement(model):
+    """Returns counts: of models, and of variables by what became of them."""
+    with uncompiled():
+        comparison = Comparison(model)
+        posterior = comparison.posterior
+        start = posterior.target.point
+        comparison.check_point(start)
+        if not posterior.checked:
+            return Counter(["models with no start"])
+        comparison.check_factors(start)
+        comparison.check_deterministics(start)
+        planned = posterior.plan(Request(tuple(posterior.graph.unknowns)))
+        for update in planned.updates:
+            comparison.check_update(update, start)
+        comparison.check_sweeps(planned, start)
+    exact = {v for update in planned.updates if update.exact and not update.extra for v in update.variables}
+    fates = ("exact" if v in exact else "inexact" if v in planned.variables else "refused" for v in start)
+    return Counter(["models", *fates])

@@ -1,0 +1,273 @@
+"""Models for the joint-distribution tests. Each is written for any batch shape `b`."""
+
+from functools import partial
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from pymc.distributions.transforms import ordered
+
+X = np.array([[1, -1.2], [1, -0.5], [1, 0.1], [1, 0.4], [1, 0.9], [1, 1.6]])
+OFFSET = np.array([1.0, -0.5, 1.5, 0.5, -1.0, 0.8])
+GROUP = np.array([0, 1, 2, 0, 1, 1])
+LINKS = {"probit": pm.math.invprobit, "logit": pm.math.sigmoid}
+
+
+def chosen(table, label):
+    return pt.take_along_axis(table, label, -1)
+
+
+def rates(b):
+    rate = pm.Gamma("rate", 2, 1.5, shape=(*b, 2))
+    pm.Poisson("y", rate * [0.5, 2])
+    pm.Exponential("y2", 2 * rate)
+
+
+def powers(b):
+    variance = pm.InverseGamma("variance", 3, 2, shape=(*b, 1))
+    precision = pm.Gamma("precision", 2, 1, shape=(*b, 1))
+    pm.Normal("y", 1, pt.sqrt(variance / precision), shape=(*b, 3))
+
+
+def ordered_rates(b):
+    pm.Poisson("y", pm.Gamma("rate", 2, 1, shape=(*b, 2), transform=ordered, initval=np.full((*b, 2), [1.0, 2])))
+
+
+def chances(b):
+    p = pm.Beta("p", 1.5, 0.7, shape=(*b, 2))
+    pm.Binomial("y", 3, p)
+    pm.NegativeBinomial("y2", n=2, p=0.0 + p)
+
+
+def shares(b):
+    w = pm.Dirichlet("w", [0.7, 1, 2], shape=(*b, 3))
+    pm.Multinomial("y", 3, w)
+    pm.Categorical("y2", w)
+
+
+def childless_counts(b):
+    p = pm.Beta("y", 4, 3, shape=(*b, 1))
+    pm.Poisson("poisson", 3 * p)
+    pm.Geometric("geometric", p)
+    pm.NegativeBinomial("negative_binomial", n=2.5, p=p)
+
+
+def labelled_mixture(b):
+    w = pm.Dirichlet("w", [2, 1, 1], shape=(*b, 3))
+    mu = pm.Normal("mu", [-1, 0, 2], 1, shape=(*b, 3))
+    z = pm.Categorical("z", w[..., None, :], shape=(*b, 3))
+    pm.Normal("y", chosen(mu, z), 0.8)
+
+
+def summed_mixture(b):
+    w = pm.Dirichlet("w", [2, 1], shape=(*b, 2))
+    mu = pm.Normal("mu", [-1, 1], 1, shape=(*b, 2))
+    tau = pm.Gamma("tau", 3, 2, shape=(*b, 2))
+    pm.NormalMixture("y", w[..., None, :], mu[..., None, :], tau=tau[..., None, :], shape=(*b, 3))
+
+
+def nested_latents(b):
+    p, mu = pm.Beta("p", 2, 2, shape=(*b, 1)), pm.Normal("mu", 0.5, 1, shape=(*b, 1))
+    components = [pm.StudentT.dist(3, mu=mu, sigma=0.5), pm.Laplace.dist(-mu, 1)]
+    pm.Mixture("y", pt.stack([p, 1 - p], -1), components, shape=(*b, 3))
+
+
+def coupled_labels(b):
+    z = pm.Bernoulli("z", [0.3, 0.5, 0.6, 0.4], shape=(*b, 4))
+    pm.Normal("y", z[..., 1:] + 2 * z[..., :-1], 0.7)
+
+
+def change_point(b):
+    k = pm.DiscreteUniform("k", -2, 9, shape=(*b, 1))
+    rate = pm.Exponential("rate", [0.3, 1], shape=(*b, 2))
+    pm.Poisson("y", pt.switch(k >= 2 * np.arange(4), rate[..., :1], rate[..., 1:]))
+
+
+def regression(b):
+    beta = pm.Normal("beta", [0.5, -1], [1, 2], shape=(*b, 2))
+    pm.Normal("y", beta @ X.T + OFFSET, tau=pm.Gamma("tau", 3, 3, shape=(*b, 1)))
+
+
+def repeated_rows(b):
+    mu = pm.Normal("mu", 1, 1, shape=(*b, 2))
+    pm.Normal("y", mu[..., [0, 0, 0, 1, 1]], tau=pm.Gamma("tau", 3, 3, shape=(*b, 1)))
+
+
+def logarithms(b):
+    pm.LogNormal("y", 2 * pt.log(pm.LogNormal("x", 0.5, 0.7, shape=(*b, 2))), 1)
+
+
+def wide(b):
+    design = np.random.default_rng(0).normal(size=(3, 32)) / (1 + np.arange(32))
+    beta = pm.Normal("beta", 0.5, 1 + np.arange(32) % 3, shape=(*b, 32))
+    pm.Normal("y", beta @ design.T + OFFSET[:3], [0.5, 1, 2])
+
+
+def crossed(b):
+    rng = np.random.default_rng(0)
+    rows, columns = rng.integers(0, 66, (2, 400)) * (np.arange(400) > 2)
+    mu, u, v = (pm.Normal(name, 0, 1, shape=(*b, n)) for name, n in (("mu", 1), ("u", 66), ("v", 66)))
+    pm.Normal("y", mu + u[..., rows] + v[..., columns], 1.5)
+
+
+def walk(b):
+    sigma = pm.HalfNormal("sigma", 1, shape=b)
+    x = pm.GaussianRandomWalk("x", 0.2, sigma, init_dist=pm.Normal.dist(1, 1), shape=(*b, 24))
+    pm.Normal("y", x, 1)
+
+
+def wishart(b):
+    precision = pm.Wishart("precision", nu=4, V=np.array([[1, 0.3], [0.3, 0.5]]), shape=(*b, 2, 2))
+    mu = pm.Normal("mu", 0, 1, shape=(*b, 1, 2))
+    pm.MvNormal("y", mu, tau=precision[..., None, :, :], shape=(*b, 2, 2))
+
+
+SCALES = {
+    "half-normal": lambda shape: pm.HalfNormal("s", 1.5, shape=shape),
+    "half-Cauchy": lambda shape: pm.HalfCauchy("s", 1, shape=shape),
+    "exponential": lambda shape: pm.Exponential("s", 1, shape=shape),
+    "uniform": lambda shape: pm.Uniform("s", 0.2, 3, shape=shape),
+    "gamma": lambda shape: pm.Gamma("s", 2.5, 2, shape=shape),
+    "precision": lambda shape: pm.Gamma("s", 2, 2, shape=shape) ** -0.5,
+    "log-normal": lambda shape: pm.LogNormal("s", 0, 0.7, shape=shape),
+}
+
+
+def effects(prior, centred, b, family=pm.Normal):
+    s, mu = SCALES[prior]((*b, 1)), pm.Normal("mu", 0.5, 1, shape=(*b, 1))
+    u = family("u", mu, s, shape=(*b, 3)) if centred else mu + s * family("u", 0, 1, shape=(*b, 3))
+    pm.Normal("y", u[..., GROUP[:4]], 1)
+
+
+def zero_sums(centred, b):
+    s = pm.HalfNormal("s", 1.5, shape=(*b, 1, 1))
+    u = pm.ZeroSumNormal("u", s if centred else 1, n_zerosum_axes=2, shape=(*b, 2, 3))
+    pm.Normal("y", u if centred else s * u, np.array([[0.5, 1, 2], [1, 1, 0.7]]))
+
+
+def heavy_tails(b):
+    mu, s = pm.Laplace("mu", 0.5, 1, shape=(*b, 1)), pm.HalfStudentT("s", 4, 1, shape=(*b, 1))
+    pm.StudentT("y", 2 + pm.Gamma("nu", 2, 0.5, shape=(*b, 1)), mu=mu, sigma=s, shape=(*b, 3))
+
+
+def boxed(b):
+    pm.Normal("y", pm.TruncatedNormal("x", 0.5, 1, lower=[0, -1], upper=[np.inf, 0.3], shape=(*b, 2)), 0.7)
+
+
+def wedged(b):
+    beta = pm.TruncatedNormal("beta", 0.3, 1, lower=[-np.inf, 0], shape=(*b, 2))
+    pm.Potential("wedge", pt.switch(beta.sum(-1) < 1.5, 0, -np.inf))
+    pm.Normal("y", beta @ X[3:].T, 0.5)
+
+
+def bounded_by_another(b):
+    top = pm.Gamma("top", 3, 1, shape=(*b, 1))
+    pm.Normal("y", pm.Uniform("x", 0, top, shape=(*b, 2)), 0.5)
+
+
+def binary(link, b, trials=1, rows=6):
+    """Both the offset and the prior mean make the scale move's linear term non-zero."""
+    beta = pm.Normal("beta", [0.8, -0.5], [1, 1.5], shape=(*b, 2))
+    pm.Binomial("y", trials, LINKS[link](beta @ X[:rows].T + OFFSET[:rows]))
+
+
+def binary_effects(link, b):
+    mu, s = pm.Normal("mu", 0.5, 1, shape=(*b, 1)), pm.HalfNormal("s", 1.5, shape=(*b, 1))
+    u = pm.Normal("u", 0, s, shape=(*b, 2))
+    pm.Bernoulli("y", LINKS[link](mu + u[..., GROUP[:4] % 2] + OFFSET[:4]))
+
+
+def ordinal(b):
+    cuts = pm.Normal("cuts", [-0.7, 0.7], 1, shape=(*b, 2), transform=ordered)
+    slope = pm.Normal("slope", 0.3, 1, shape=(*b, 1))
+    cutpoints = pt.sort(cuts)[..., None, :] if b else cuts  # draws out of order are rejected later
+    pm.OrderedProbit("y", slope * X[::2, 1], cutpoints, compute_p=False)
+
+
+def censored(b):
+    mu, tau = pm.Normal("mu", 0.3, 1, shape=(*b, 1)), pm.Gamma("tau", 3, 3, shape=(*b, 1))
+    pm.Censored("y", pm.Normal.dist(mu, tau=tau), -0.5, 1, shape=(*b, 3))
+
+
+def counts(b):
+    pm.Poisson("y", pt.exp(pm.Normal("beta", 0.2, 0.7, shape=(*b, 2)) @ X[1::3].T))
+
+
+def shapes(b):
+    """Slices on the whole line, each half line and an interval."""
+    free, above = pm.Logistic("free", 0, 1, shape=(*b, 1)), pm.Weibull("above", 2, 2, shape=(*b, 1))
+    below = pm.TruncatedNormal("below", 0, 1, upper=1, shape=(*b, 1))
+    within = pm.Uniform("within", 1, 3, shape=(*b, 1))
+    pm.Gamma("y", above + within, pm.Gamma("rate", 3, 3, shape=(*b, 1)), shape=(*b, 2))
+    pm.Normal("y2", pt.tanh(free + below), 0.5)
+
+
+def selection(form, b, link=None):
+    on = pm.Bernoulli("on", pm.Beta("p", 2, 2, shape=(*b, 1)), shape=(*b, 2))
+    if form == "multiplier":
+        beta = on * pm.Normal("beta", 0.5, 1.5, shape=(*b, 2))
+    else:
+        beta = pm.Normal("beta", 0.5 * on, pt.switch(on, 2.0, 0.3))
+    eta = beta @ X.T + OFFSET
+    pm.Bernoulli("y", LINKS[link](eta)) if link else pm.Normal("y", eta, 1.5)
+
+
+def everything(b):
+    """Latents of three kinds, shared by several blocks, for the scans to keep fresh."""
+    s = pm.HalfCauchy("s", 1, shape=(*b, 1))
+    beta = pm.Normal("beta", 0, s, shape=(*b, 2))
+    slope = pm.Laplace("slope", 1, 0.5, shape=(*b, 1))
+    pm.Bernoulli("y", pm.math.invprobit(slope * (beta @ X[:4].T) + OFFSET[:4]))
+
+
+PLAIN, NO_JUMP = {"moves": frozenset()}, {"moves": frozenset({"joint", "scale"})}
+NON_CENTRED, CENTRED = "interweaving with 'u' non-centred", "interweaving with 'u' centred"
+COLLAPSED = "coefficients integrated out"
+
+# For each case: its model, what must appear among the plan's methods, and the options of its trial.
+CASES = {
+    "rates": (rates, ["Gamma"], {}),
+    "powers": (powers, ["Gamma", "inverse Gamma"], {}),
+    "ordered rates": (ordered_rates, ["in turn"], {}),
+    "chances": (chances, ["Beta"], {}),
+    "shares": (shares, ["Dirichlet"], {}),
+    "childless counts": (childless_counts, ["its prior"], {}),
+    "labelled mixture": (labelled_mixture, ["enumeration", "Dirichlet", "normal"], {}),
+    "summed mixture": (summed_mixture, ["latent labels"], {}),
+    "nested latents": (nested_latents, ["latent labels", "a scale mixture"], {}),
+    "coupled labels": (coupled_labels, ["in 2 turns"], {}),
+    "change point": (change_point, ["running sums"], {}),
+    "regression": (regression, ["joint normal, dense"], {}),
+    "regression by coordinates": (regression, ["coordinate by coordinate"], {"elementwise": True}),
+    "repeated rows": (repeated_rows, ["normal", "Gamma"], {"stacked": True}),
+    "logarithms": (logarithms, ["for its logarithm"], {}),
+    "wide": (wide, ["by its rows"], {}),
+    "crossed": (crossed, ["joint normal, sparse"], {}),
+    "walk": (walk, ["joint normal, sparse", "interweaving with 'x'"], {}),
+    "wishart": (wishart, ["Wishart"], {}),
+    **{f"centred, {prior}": (partial(effects, prior, True), [NON_CENTRED], {}) for prior in SCALES},
+    **{f"non-centred, {prior}": (partial(effects, prior, False), [CENTRED], {}) for prior in SCALES},
+    "Laplace effects": (partial(effects, "half-normal", True, family=pm.Laplace), [NON_CENTRED, "scale mixture"], {}),
+    "zero sums, centred": (partial(zero_sums, True), [NON_CENTRED, "generalised inverse Gaussian"], {}),
+    "zero sums, non-centred": (partial(zero_sums, False), [CENTRED], {}),
+    "heavy tails": (heavy_tails, ["a scale mixture", "slice"], {}),
+    "boxed": (boxed, ["truncated normal"], {}),
+    "wedged": (wedged, ["whitened"], {}),
+    "bounded by another": (bounded_by_another, ["truncated normal"], {}),
+    "probit": (partial(binary, "probit"), ["Albert-Chib"], PLAIN),
+    "scale move": (partial(binary, "probit"), ["after the scale move"], NO_JUMP),
+    "logit": (partial(binary, "logit"), ["Pólya-Gamma"], PLAIN),
+    **{
+        f"binomial {link} with jumps": (partial(binary, link, trials=3, rows=2), ["Metropolis"], {"data": {"y": [3, 2]}})
+        for link in LINKS
+    },
+    **{f"{link} effects": (partial(binary_effects, link), ["Metropolis", NON_CENTRED], {"data": {"y": [1, 1, 1, 0]}}) for link in LINKS},
+    "ordinal": (ordinal, ["latent normals", "latents integrated out"], {"data": {"y": [0, 1, 2]}}),
+    "censored": (censored, ["latent normals"], {"stacked": True}),
+    "counts": (counts, ["Metropolis"], {"data": {"y": [1, 2]}}),
+    "independence": (counts, ["Metropolis"], {"data": {"y": [0, 1]}, "rule": "independence"}),
+    "shapes": (shapes, ["slice"], {}),
+    "selection by multipliers": (partial(selection, "multiplier"), [COLLAPSED], {}),
+    "selection by priors": (partial(selection, "prior"), [COLLAPSED], {}),
+    "probit selection": (partial(selection, "multiplier", link="probit"), [COLLAPSED, "scale move"], {}),
+}

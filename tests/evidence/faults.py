@@ -1,0 +1,49 @@
+"""Faults to plant, each a mistake that a Gibbs sampler could plausibly have."""
+
+from pymc_gibbs.algebra.expression import constant
+from pymc_gibbs.algebra.functions import log
+from pymc_gibbs.graph import univariate
+from pymc_gibbs.plan import schedule
+from pymc_gibbs.plan.moves import interweave, rescale
+from pymc_gibbs.plan.moves import slice as slicing
+from pymc_gibbs.plan.rules import gamma
+from pymc_gibbs.plan.target import Target
+from pymc_gibbs.runtime.statements import Run
+
+
+def shape_off_by_one_half(monkeypatch):
+    weight_of = gamma.weight_of
+    monkeypatch.setattr(gamma, "weight_of", lambda x, terms: weight_of(x, terms) + 0.5 * (x.args != ()))
+
+
+def dropped_child(monkeypatch):
+    terms = Target.terms
+    monkeypatch.setattr(Target, "terms", lambda self, fs, xs: terms(self, [f for f in fs if f.name != "y2"], xs))
+
+
+def rate_read_as_a_scale(monkeypatch):
+    kind = next(kind for kind, density in univariate.DENSITIES.items() if density is univariate.exponential)
+    monkeypatch.setitem(univariate.DENSITIES, kind, lambda x, scale: univariate.exponential(x, 1 / scale))
+
+
+def scale_move_as_a_gamma(monkeypatch):
+    """Liu and Wu's own formula, which holds only without offsets and prior means."""
+    monkeypatch.setattr(rescale, "Run", lambda *operands: Run(*operands[:-2], constant(0.0), operands[-1]))
+
+
+def interweaving_with_a_wrong_jacobian(monkeypatch):
+    monkeypatch.setattr(interweave, "_log_volume", lambda target, u, s: 0.85 * log(s))
+
+
+def zero_sums_counted_as_free(monkeypatch):
+    monkeypatch.setattr(interweave, "_log_volume", lambda target, u, s: log(s))
+
+
+def slice_with_a_wrong_jacobian(monkeypatch):
+    constrained = slicing.constrained
+    monkeypatch.setattr(slicing, "constrained", lambda u, x: (constrained(u, x)[0], 0.75 * constrained(u, x)[1]))
+
+
+def stale_latents(monkeypatch):
+    """Latents are not drawn again after a move that integrated them out."""
+    monkeypatch.setattr(schedule, "_expire", lambda fresh, stale: None)

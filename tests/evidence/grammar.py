@@ -1,0 +1,479 @@
+"""A Hypothesis strategy for small PyMC models, as source code, so that a failure is its own reproducer.
+
+A model grows from its data upwards. Each parameter is an expression of the kind that it needs (real,
+positive, unit, simplex or label), whose leaves are constants, new variables, or variables already in use.
+"""
+
+import math
+
+import numpy as np
+import pymc as pm
+import pytensor.tensor as pt
+from hypothesis import strategies as st
+from pymc.distributions import transforms
+
+SHAPES = [(4,), (3,), (), (2, 3), (6,), (3, 1), (1,), (2, 2)]
+MOST_VARIABLES = 4
+CHOICES = 200
+HAS_WISHART = int(pm.__version__.split(".")[0]) >= 6
+
+
+def build(source):
+    with pm.Model() as model:
+        exec(source, {"np": np, "pm": pm, "pt": pt, "tr": transforms, "nan": np.nan})
+    return model
+
+
+def sources():
+    """One string of bytes makes all the choices: with a draw for each, Hypothesis tries mostly near-duplicates."""
+    return st.binary(min_size=CHOICES, max_size=CHOICES).map(lambda choices: Writer(choices).model())
+
+
+def literal(values):
+    values = np.asarray(values)
+    return f"np.array({values.tolist()})" if values.ndim else f"({values.item()})"
+
+
+class Writer:
+    def __init__(self, choices):
+        self.choices, self.rng = iter(choices[4:]), np.random.default_rng(list(choices[:4]))
+        self.lines, self.variables, self.room = [], [], MOST_VARIABLES
+
+    def one(self, *options):
+        """One of the options, called if it is a function. The first is the simplest."""
+        option = options[next(self.choices, 0) % len(options)]
+        return option() if callable(option) else option
+
+    def rarely(self, odds):
+        return next(self.choices, 0) % odds == odds - 1
+
+    def line(self, call, *arguments):
+        name = f"v{len(self.lines)}"
+        self.lines.append(f"{name} = pm.{call}({', '.join([repr(name), *filter(None, arguments)])})")
+        return name
+
+    def model(self):
+        for _ in range(self.one(1, 1, 2)):
+            self.child()
+        if not self.variables:
+            self.variable("real", (2,))
+        if self.rarely(4):
+            self.potential()
+        if self.rarely(3):
+            self.room = 0
+            self.line("Deterministic", f"pt.as_tensor({self.expression('real', self.one(*SHAPES), 2)})")
+        return "\n".join(self.lines)
+
+    # Constants and leaves
+
+    def numbers(self, kind, shape):
+        if isinstance(kind, int):
+            return self.rng.integers(0, kind, shape)
+        if kind == "simplex":
+            counts = self.rng.multinomial(16 - shape[-1], np.ones(shape[-1]) / shape[-1], shape[:-1])
+            return (counts + 1) / 16
+        low, high, special = {"real": (-2, 2, (0, 1, -1)), "positive": (0.4, 3, (1, 2)), "unit": (0.1, 0.9, (0.5,))}[kind]
+        values = self.rng.uniform(low, high, shape).round(2)
+        return np.where(self.rng.random(shape) < self.rng.choice([0, 0.3, 1], p=[0.6, 0.3, 0.1]), self.rng.choice(special), values)
+
+    def constant(self, kind, shape=()):
+        text = literal(self.numbers(kind, shape))
+        return self.line("Data", text) if self.rng.random() < 0.08 and 1 not in shape else text
+
+    def part_of(self, shape):
+        """A shape that broadcasts to `shape`."""
+        return self.one(shape, (), shape, shape[1:], (*shape[:-1], 1) if shape else ())
+
+    def loose(self, kind, shape, depth):
+        return self.expression(kind, self.part_of(shape), depth)
+
+    def parameter(self, kind, shape, depth=0, odds=3):
+        """Usually a constant, which keeps models small and mostly conjugate."""
+        return self.loose(kind, shape, depth) if self.rarely(odds) else self.constant(kind, self.part_of(shape))
+
+    def leaf(self, kind, shape):
+        fits = {"real": ("real", "real", "positive", "unit", 2, 3), "positive": ("positive", "unit", "simplex")}
+        known = [v for v in self.variables if v[1] in fits.get(kind, (kind,))]
+        if self.room and not (known and self.rarely(4)):
+            own = self.one(shape, (), (2,), (3,), shape, (2, 2))
+            return self.fitted(self.variable(kind, own), own, shape)
+        if not known:
+            return f"pt.as_tensor({self.constant(kind, shape)})"
+        name, _, own = self.one(*known)
+        return self.fitted(name, own, shape)
+
+    def fitted(self, x, own, shape):
+        """An expression of shape `own`, spread or indexed to `shape`."""
+        size = math.prod(own)
+        if own == shape and not (own and self.rarely(6)):
+            return x
+        if not own:
+            return self.one(f"pt.broadcast_to({x}, {shape})", f"({x} * np.ones({shape}, int))")
+        flat = x if len(own) == 1 else f"{x}.ravel()"
+        options = [lambda: f"{x}[{', '.join(literal(self.rng.integers(-n, n, shape)) for n in own)}]"]
+        if size == math.prod(shape):
+            options += [f"{x}.reshape({shape})", f"{x}.T[::-1].reshape({shape})"]
+        if size > 1 and self.room:
+            options.append(lambda: f"{flat}[{self.index(size, shape)}]")
+        if len(own) == 2 and own[0] > 1 and self.room:
+            options.append(lambda: f"{x}[{self.index(own[0], shape)}, {literal(self.numbers(own[1], shape))}]")
+        return self.one(*options)
+
+    def index(self, count, shape):
+        z = self.label(count, shape)
+        return self.one(z, z, f"{count - 1} - {z}", f"{z} - {count}", f"{z} - 1", f"({z} + 1) % {count}")
+
+    def label(self, count, shape):
+        known = [v for v in self.variables if v[1] == count and v[2] == shape]
+        if known and self.one(True, False):
+            return self.one(*known)[0]
+        return self.variable(count, shape) if self.room else f"pt.as_tensor({self.constant(count, shape)})"
+
+    def condition(self, shape):
+        def change_point():
+            ramp = literal(np.arange(math.prod(shape)).reshape(shape) * 2)
+            return f"({self.label(self.one(12, 5), ())} {self.one('>', '>=', '<', '<=')} {ramp})"
+
+        return self.one(
+            lambda: self.label(2, shape),
+            change_point,
+            lambda: f"pt.{self.one('eq', 'neq')}({self.label(3, shape)}, {self.one(0, 1, 2)})",
+            lambda: f"np.array({literal(self.numbers(2, shape) > 0)})",
+            lambda: f"({self.leaf('real', shape)} > 0.305)",
+        )
+
+    # Expressions, each of exactly the shape asked for
+
+    def expression(self, kind, shape, depth):
+        if depth <= 0 or self.rarely(4):
+            return self.leaf(kind, shape)
+        return self.rearranged(kind, shape, depth - 1) if self.rarely(3) else getattr(self, kind)(shape, depth - 1)
+
+    def rearranged(self, kind, shape, depth):
+        def part(own):
+            return self.expression(kind, own, depth)
+
+        def joined():
+            first = (1, *shape[1:])
+            if self.one(True, False) and shape[0] == 2:
+                return f"pt.stack([{part(shape[1:])}, {part(shape[1:])}])"
+            rest = (shape[0] - 1, *shape[1:])
+            return f"pt.concatenate([{part(first)}, {part(rest)}])"
+
+        def chosen():
+            z = self.label(2, shape)
+            return f"({z} * {self.loose(kind, shape, depth)} + (1 - {z}) * {self.parameter(kind, shape, odds=2)})"
+
+        options = [
+            lambda: f"pt.switch({self.condition(shape)}, {self.loose(kind, shape, depth)}, {self.parameter(kind, shape, odds=2)})",
+            chosen,
+            lambda: self.fitted(part((3,)), (3,), shape),
+            lambda: self.line("Deterministic", part(shape)),
+            lambda: f"{part((*shape, 2))}.{self.one('mean', 'mean', 'max', 'min')}(-1)",
+            lambda: f"{self.one('pt.maximum', 'pt.minimum')}({part(shape)}, {self.constant(kind)})",
+        ]
+        if shape and shape[0] > 1:
+            options += [
+                joined,
+                joined,
+                lambda: f"pt.set_subtensor({part(shape)}[{self.one('0', '-1', '1:', '[0, -1]')}], {self.parameter(kind, (), odds=2)})",
+                lambda: f"pt.{self.one('roll({}, 1, 0)', 'sort({}, 0)', 'flip({}, 0)').format(part(shape))}",
+            ]
+        return self.one(*options)
+
+    def real(self, shape, depth):
+        def x(own=shape, kind="real"):
+            return self.expression(kind, own, depth)
+
+        def product():
+            k = self.one(2, 3)
+            if len(shape) == 2 and self.one(True, False):
+                return f"({x((shape[0], k))} @ {x((k, shape[1]))})"
+            matrix = self.constant("real", (*shape, k))
+            return self.one(lambda: f"pt.dot({matrix}, {x((k,))})", lambda: f"({x((k,))} * {matrix}).sum(-1)")
+
+        def unary():
+            name = self.one("pt.tanh({})", "abs({})", "({} ** 2)", "pt.clip({}, -1, 1)", "pt.floor({} + 0.005)", "pt.arcsinh({})", "pt.erf({})")
+            return name.format(x())
+
+        options = [
+            lambda: f"({x()} {self.one('+', '-')} {self.loose('real', shape, depth)})",
+            lambda: f"({self.constant('real', self.part_of(shape))} * {x()} + {self.constant('real', self.part_of(shape))})",
+            product,
+            product,
+            lambda: f"({x()} * {self.loose(self.one('positive', 'real'), shape, 0)})",
+            lambda: f"({x()} * {self.label(2, shape)})",
+            lambda: f"({x()} / {self.parameter('positive', shape)})",
+            lambda: f"{x((2, *shape))}.sum(0)",
+            lambda: self.one(unary, lambda: f"pt.log({x(kind='positive')})"),
+        ]
+        if shape:
+            options += [
+                lambda: self.one(
+                    lambda: f"pt.cumsum({x()}, {self.one(0, -1)})",
+                    lambda: f"pt.diff({x((*shape[:-1], shape[-1] + 1))})",
+                    lambda: f"pt.inc_subtensor({x()}[{literal(self.numbers(shape[0], (3,)))}], {x(())})",
+                )
+            ]
+        return self.one(*options)
+
+    def positive(self, shape, depth):
+        def x(own=shape, kind="positive"):
+            return self.expression(kind, own, depth)
+
+        return self.one(
+            lambda: f"({self.constant('positive', self.part_of(shape))} * {x()})",
+            lambda: f"({x()} {self.one('*', '/')} {self.loose('positive', shape, depth)})",
+            lambda: self.one("pt.sqrt({})", "(1 / {})", "({} ** -0.5)", "({} ** 2)", "(1 / pt.sqrt({}))").format(x()),
+            lambda: self.one("pt.exp({} / 2)", "pt.softplus({})", "(0.5 + {} ** 2)", "(4 + {})").format(x(kind="real")),
+            lambda: f"({x()} + {self.parameter('positive', shape)})",
+            lambda: self.one(
+                lambda: f"{x((*shape, 2))}.{self.one('sum', 'prod')}(-1)",
+                lambda: f"({x()} ** {self.label(self.one(2, 3), shape)})",
+            ),
+        )
+
+    def unit(self, shape, depth):
+        def link():
+            name = self.one("pm.math.invprobit({})", "pm.math.sigmoid({})", "(1 / (1 + pt.exp(-{})))", "(0.5 + 0.5 * pt.erf({} / 2))")
+            return name.format(self.expression("real", shape, depth))
+
+        return self.one(
+            link,
+            link,
+            lambda: f"(1 - {self.expression('unit', shape, depth)})",
+            lambda: f"({self.expression('unit', shape, depth)} * {self.parameter('unit', shape)})",
+            lambda: f"{self.simplex(shape, 3, exact=True)}[..., {self.one(0, -1)}]",
+        )
+
+    def simplex(self, shape, k, exact=False):
+        own = shape if exact else self.one((), shape)
+
+        def dirichlet(rows):
+            known = [v[0] for v in self.variables if v[1:] == ("simplex", (*rows, k))]
+            if known or not self.room:
+                return known[0] if known else f"pt.as_tensor({self.constant('simplex', (*rows, k))})"
+            return self.variable("simplex", (*rows, k))
+
+        def pair():
+            p = self.leaf("unit", own)
+            return f"pt.stack([{p}, 1 - {p}], -1)"
+
+        return self.one(
+            lambda: dirichlet(own),
+            lambda: f"pt.as_tensor({self.constant('simplex', (*own, k))})",
+            lambda: f"{dirichlet((2,))}[{self.index(2, own)}]",
+            lambda: f"{dirichlet(own)}[..., ::-1]",
+            pair if k == 2 else lambda: dirichlet(own),
+            lambda: f"pt.special.softmax({self.leaf('real', (*own, k))}, axis=-1)",
+        )
+
+    # Distributions: a name and its arguments
+
+    def spread(self, shape, depth, odds):
+        return f"{self.one('sigma', 'sigma', 'tau')}={self.parameter('positive', shape, depth, odds)}"
+
+    def real_family(self, shape, depth, odds):
+        def mean():
+            return self.parameter("real", shape, depth, max(odds - 1, 1))
+
+        def normal():
+            return "Normal", mean(), self.spread(shape, depth, odds)
+
+        def scale():
+            return self.parameter("positive", shape, depth, odds)
+
+        def bounds():
+            return self.one("lower=-2.5", "upper=2.5", "lower=-2.5, upper=3", lambda: f"lower=-2 - {scale()}")
+
+        def others():
+            return self.one(
+                lambda: ("StudentT", f"nu={self.parameter('positive', (), 0, 4)} + 2", f"mu={mean()}", f"sigma={scale()}"),
+                lambda: (self.one("Laplace", "Cauchy", "Logistic"), mean(), scale()),
+                lambda: ("TruncatedNormal", mean(), scale(), bounds()),
+                lambda: ("Uniform", "-2.5", f"2 + {scale()}"),
+                lambda: ("NormalMixture", self.simplex(shape, 2), self.expression("real", self.one((2,), (*shape, 2)), 0), self.parameter("positive", (2,))),
+                lambda: self.mixture(self.real_family, shape),
+            )
+
+        return self.one(normal, normal, others)
+
+    def positive_family(self, shape, depth, odds):
+        def rate():
+            return self.parameter("positive", shape, depth, odds)
+
+        def others():
+            return self.one(
+                lambda: (self.one("HalfNormal", "HalfCauchy"), rate()),
+                lambda: ("HalfStudentT", "3", rate()),
+                lambda: ("LogNormal", self.parameter("real", shape, depth, odds), rate()),
+                lambda: ("Uniform", self.one("0", "0.25"), f"3 + {rate()}"),
+                lambda: ("TruncatedNormal", self.parameter("real", shape, depth, odds), rate(), "lower=0"),
+                lambda: self.one(lambda: ("Weibull", "1.5", rate()), lambda: ("ChiSquared", rate()), lambda: ("Pareto", rate(), "0.25")),
+                lambda: self.mixture(self.positive_family, shape),
+            )
+
+        return self.one(
+            lambda: (self.one("Gamma", "InverseGamma"), f"1 + {self.parameter('positive', shape, 0, 8)}", rate()),
+            lambda: (self.one("Exponential", "HalfNormal"), rate()),
+            others,
+        )
+
+    def unit_family(self, shape, depth, odds):
+        return self.one(
+            lambda: ("Beta", *(f"0.5 + {self.parameter('positive', shape, depth, 2 * odds)}" for _ in "ab")),
+            ("Uniform", "0", "1"),
+            lambda: self.one(("Uniform", "0.05", "0.95"), ("Kumaraswamy", "2", "3"), ("Beta", "2", "2")),
+        )
+
+    def label_family(self, count, shape, depth, odds):
+        def chance():
+            return self.parameter("unit", shape, depth, odds)
+
+        options = [("DiscreteUniform", "0", str(count - 1)), lambda: ("Binomial", str(count - 1), chance())]
+        if count <= 4:
+            options += [lambda: ("Categorical", self.simplex(shape, count))] * 2
+        if count == 2:
+            options += [lambda: ("Bernoulli", chance())] * 2
+            options.append(lambda: ("Bernoulli", f"logit_p={self.parameter('real', shape, depth, odds)}"))
+        if count == 3 and odds == 1:
+            options.append(lambda: self.ordinal(shape, depth))
+        return self.one(*reversed(options))
+
+    def count_family(self, shape, depth, odds):
+        def given(kind):
+            return self.parameter(kind, shape, depth, odds)
+
+        return self.one(
+            lambda: ("Poisson", given("positive")),
+            lambda: ("Poisson", f"pt.exp({given('real')} / 2)"),
+            lambda: ("Binomial", self.one("6", lambda: f"4 + {self.label(3, ())}"), given("unit")),
+            lambda: ("NegativeBinomial", self.one(lambda: f"n=3, p={given('unit')}", lambda: f"mu={given('positive')}, alpha=2")),
+            lambda: ("ZeroInflatedPoisson", given("unit"), given("positive")),
+            lambda: self.one(lambda: self.mixture(self.count_family, shape), lambda: ("HurdlePoisson", given("unit"), given("positive"))),
+        )
+
+    def ordinal(self, shape, depth):
+        cutpoints = "np.array([-0.5, 1.0])"
+        if self.room:
+            self.room -= 1
+            cutpoints = self.line("Normal", cutpoints, "1", "transform=tr.ordered")
+            self.variables.append((cutpoints, "real", (2,)))
+        eta = self.expression("real", shape, depth)
+        return self.one("OrderedProbit", "OrderedProbit", "OrderedLogistic"), f"eta={eta}", f"cutpoints={cutpoints}", "compute_p=False"
+
+    def mixture(self, family, shape):
+        if self.rng.random() < 0.2:  # ends the recursion
+            return family(shape, 0, 3)
+        components = [family(shape, 0, 2) for _ in range(2)]
+        listed = ", ".join(f"pm.{name}.dist({', '.join(arguments)}, shape={shape})" for name, *arguments in components)
+        return "Mixture", self.simplex(shape, 2), f"[{listed}]"
+
+    def vector_family(self, shape, depth, odds):
+        d = shape[-1]
+        matrix = literal(np.eye(d) + 0.25)
+        if HAS_WISHART and self.room and self.rarely(4):
+            self.room -= 1
+            spread = f"{self.one('tau', 'tau', 'cov')}={self.line('Wishart', f'nu={d + 2}', f'V={matrix}')}"
+        else:
+            spread = self.one(
+                lambda: f"{self.one('cov', 'tau')}={self.parameter('positive', (), depth, odds)} * {matrix}",
+                lambda: f"chol={self.parameter('positive', (), depth, odds)} * np.tril({matrix})",
+                lambda: f"{self.one('cov', 'tau')}=pt.diag({self.leaf('positive', (d,))})",
+            )
+        return "MvNormal", self.expression("real", self.one((d,), shape), depth) if self.rarely(odds) else f"np.zeros({d})", spread
+
+    # Variables, data and Potentials
+
+    def variable(self, kind, shape):
+        self.room -= 1
+        long = bool(shape) and shape[-1] > 1
+        if kind == "simplex":
+            family = "Dirichlet", f"np.ones({shape[-1]}) + {self.parameter('positive', shape[-1:], 0, 6)}"
+        elif isinstance(kind, int):
+            family = self.label_family(kind, shape, 1, 3)
+        elif kind == "real" and long and self.rarely(4):
+            family = self.one(
+                lambda: self.vector_family(shape, 0, 3),
+                lambda: ("ZeroSumNormal", self.parameter("positive", (), 0, 2), f"n_zerosum_axes={self.one(1, len(shape)) if min(shape) > 1 else 1}"),
+                lambda: ("GaussianRandomWalk", self.parameter("real", shape[:-1]), self.parameter("positive", shape[:-1], 0, 2), "init_dist=pm.Normal.dist(0, 2)"),
+            )
+        else:
+            family = getattr(self, f"{kind}_family")(shape, 1, 4)
+        name = self.line(*family, f"shape={shape}", self.transform(kind, shape, family[0]))
+        self.variables.append((name, kind, shape))
+        return name
+
+    def transform(self, kind, shape, family):
+        if kind not in ("real", "positive", "unit") or family == "ZeroSumNormal" or not self.rarely(5):
+            return ""
+        low, high = (0.3, 0.8) if kind == "unit" else (0.5, 1.8)
+        middle = f"initval=np.full({shape}, 0.6)"
+        options = [
+            "default_transform=None",
+            f"default_transform=tr.log, {middle}",
+            f"default_transform=tr.Interval({low}, {self.one(high, None)}), {middle}",
+            f"default_transform=tr.logodds, {middle}",
+        ]
+        if shape and shape[-1] > 1:
+            ramp = f"initval=np.broadcast_to(np.linspace({low}, {high}, {shape[-1]}), {shape})"
+            options += [f"transform=tr.ordered, {ramp}"] * 3
+        return self.one(*options)
+
+    def child(self):
+        shape, depth = self.one(*SHAPES), self.one(1, 2, 0, 1, 2)
+        kind = self.one("real", "real", "real", "positive", "count", 2, 2, 3, "other")
+        if kind == "other":
+            family, data = self.unusual_child(shape, depth)
+        elif kind == "count":
+            family, data = self.count_family(shape, depth, 1), self.numbers(5, shape)
+        elif isinstance(kind, int):
+            family, data = self.label_family(kind, shape, depth, 1), self.numbers(kind, shape)
+        else:
+            family, data = getattr(self, f"{kind}_family")(shape, depth, 2), self.numbers(kind, shape)
+        if data.size > 1 and family[0] not in ("Multinomial", "Censored") and self.rarely(6):
+            missing = self.rng.permutation(data.size).reshape(data.shape) < self.one(1, 2)
+            self.line(*family, f"observed=np.ma.array({literal(data)}, mask={literal(missing)})")
+        else:
+            self.line(*family, f"observed={self.line('Data', literal(data)) if self.rarely(8) and 1 not in shape else literal(data)}")
+
+    def unusual_child(self, shape, depth):
+        def normal():
+            return f"pm.Normal.dist({self.loose('real', shape, depth)}, {self.spread(shape, 0, 2)})"
+
+        rows, data = shape[:1], self.numbers("real", shape)
+        return self.one(
+            lambda: (self.vector_family((*rows, 2), depth, 1), self.numbers("real", (*rows, 2))),
+            lambda: (("Multinomial", "4", self.simplex(rows, 3)), self.rng.multinomial(4, [1 / 3] * 3, rows)),
+            lambda: (("Censored", normal(), "lower=-1", f"upper={self.one(1, None)}"), data.clip(-1, 1)),
+            lambda: (("Geometric", self.loose("unit", shape, depth)), self.numbers(4, shape) + 1),
+            lambda: (("Truncated", f"pm.Exponential.dist({self.loose('positive', shape, 0)})", "upper=4"), abs(data) + 0.1),
+            lambda: (self.unit_family(shape, depth, 1), self.numbers("unit", shape)),
+        )
+
+    def potential(self):
+        self.room = min(self.room, 1)
+        shape = self.one((), (2,))
+
+        def x(kind="real"):
+            return self.expression(kind, shape, 1)
+
+        def bound():
+            condition = self.one(
+                lambda: f"({x()} {self.one('<', '<=')} 1.505)",
+                lambda: f"({x()} > {x()} - 1.005)",
+                lambda: f"(abs({x()}) < 2.005)",
+                lambda: f"(({x()} > -1.005) {self.one('&', '|')} ({x()} < 2.005))",
+                lambda: f"pt.{self.one('all', 'any')}({x()} > -1.005)",
+            )
+            return self.one("pt.switch({}, 0, -np.inf)", "pt.log({})", "pt.switch(~{}, -np.inf, 0.5)").format(condition)
+
+        term = self.one(
+            bound,
+            bound,
+            lambda: f"-0.5 * {x()} ** 2",
+            lambda: f"0.25 * pt.log({x('positive')})",
+            lambda: f"-{x('positive')}",
+            lambda: f"pm.logp(pm.Normal.dist({x()}, {self.parameter('positive', shape)}), 0.5)",
+        )
+        self.line("Potential", term)

@@ -1,0 +1,61 @@
+"""A model's log density by PyMC and PyTensor's Python linker alone, sharing no code with the package."""
+
+import numpy as np
+import pytensor
+import pytensor.tensor as pt
+from pymc.logprob import conditional_logp
+from pymc.logprob.utils import ParameterValueError, replace_rvs_by_values
+from pytensor.compile.mode import Mode
+from pytensor.graph.rewriting.basic import SequentialGraphRewriter
+
+PYTHON = Mode("py", None)
+
+
+def uncompiled():
+    """Inner graphs and constant folding take their mode from the configuration."""
+    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", traceback__limit=0)
+
+
+class Oracle:
+    """Points hold untransformed values by name. A value that its transform cannot reach has density zero."""
+
+    def __init__(self, model):
+        free = {rv: rv.type(rv.name) for rv in model.free_RVs}
+        values = free | {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+        trips = [
+            transform.backward(transform.forward(rv, *rv.owner.inputs), *rv.owner.inputs) - rv
+            for rv in free
+            if (transform := model.rvs_to_transforms.get(rv)) is not None
+        ]
+        try:
+            logps = conditional_logp(values, warn_rvs=False, ir_rewriter=SequentialGraphRewriter())
+        except NotImplementedError:  # PyMC's rewrites are slow, and only censoring needs them
+            logps = conditional_logp(values, warn_rvs=False)
+        self.discrete = [value.dtype.startswith(("int", "bool")) for value in logps]
+        self.names = [x.name for x in model.deterministics]
+        others = replace_rvs_by_values([*model.potentials, *trips, *model.deterministics], rvs_to_values=values)
+        self.inputs, self.ends = list(free.values()), np.cumsum([len(logps) + len(model.potentials), len(trips)])
+        outputs = [pt.as_tensor(x) for x in (*logps.values(), *others)]
+        self.function = pytensor.function(self.inputs, outputs, mode=PYTHON, on_unused_input="ignore", accept_inplace=True)
+
+    def _outputs(self, point):
+        with np.errstate(all="ignore"):
+            return self.function(*(np.asarray(point[x.name]).astype(x.dtype) for x in self.inputs))
+
+    def deterministics(self, point):
+        return dict(zip(self.names, self._outputs(point)[self.ends[1] :], strict=True))
+
+    def logp(self, point):
+        """The log density, and a bound on its rounding error."""
+        try:
+            outputs = self._outputs(point)
+        except (ParameterValueError, IndexError):
+            return -np.inf, 0.0
+        terms, trips = outputs[: self.ends[0]], outputs[self.ends[0] : self.ends[1]]
+        size = 1 + max(np.abs(x).max(initial=0) for x in point.values())
+        value = sum(float(np.sum(x, dtype=float)) for x in terms)
+        if not np.isfinite(value) or not all((np.abs(x) < 1e-6 * size).all() for x in trips):
+            return -np.inf, 0.0
+        # Without rewrites a small probability is 1 minus another, and PyMC 5 holds constants in float32.
+        lost = sum(np.exp(np.minimum(-x, 700)).sum() for x, small in zip(terms, self.discrete, strict=False) if small)
+        return value, 1e-6 * sum(np.abs(x).sum() + x.size for x in terms) + 1e-14 * lost

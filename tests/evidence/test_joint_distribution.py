@@ -1,0 +1,54 @@
+"""Every update and move keeps the joint distribution, alone and in its sweep; and planted faults do not."""
+
+import pytest
+
+from pymc_gibbs.plan import self_check
+from pymc_gibbs.plan.request import SCANS
+from tests.evidence import cases, faults
+from tests.evidence.cases import CASES
+from tests.evidence.geweke import WHOLE, Trial
+from tests.evidence.grammar import HAS_WISHART
+
+QUICK, LONG = 4000, 100_000
+COUNTS = [QUICK, pytest.param(LONG, marks=pytest.mark.long)]
+
+
+@pytest.mark.parametrize("count", COUNTS)
+@pytest.mark.parametrize("name", CASES)
+def test_updates_alone_and_together(name, count):
+    if name == "wishart" and not HAS_WISHART:
+        pytest.skip("PyMC 5's Wishart cannot be sampled")
+    case, methods, options = CASES[name]
+    trial = Trial(case, count, **options)
+    assert all(any(method in used for used in trial.methods) for method in methods), trial.methods
+    assert not trial.failures()
+
+
+@pytest.mark.parametrize("count", COUNTS)
+@pytest.mark.parametrize("elementwise", [False, True])
+@pytest.mark.parametrize("scan", SCANS)
+def test_scans(scan, elementwise, count):
+    trial = Trial(cases.everything, count, scan=scan, elementwise=elementwise)
+    assert len(trial.planned.units) > 1
+    assert not trial.failures([WHOLE])
+
+
+@pytest.mark.parametrize(
+    ("fault", "name"),
+    [
+        (faults.shape_off_by_one_half, "rates"),
+        (faults.dropped_child, "rates"),
+        (faults.scale_move_as_a_gamma, "scale move"),
+        (faults.interweaving_with_a_wrong_jacobian, "centred, half-normal"),
+        (faults.interweaving_with_a_wrong_jacobian, "non-centred, half-normal"),
+        (faults.zero_sums_counted_as_free, "zero sums, centred"),
+        (faults.slice_with_a_wrong_jacobian, "shapes"),
+        (faults.stale_latents, "ordinal"),
+    ],
+)
+def test_planted_faults_are_caught(fault, name, monkeypatch):
+    monkeypatch.setattr(self_check, "check_factors", lambda *_: None)
+    monkeypatch.setattr(self_check, "check_conditionals", lambda *_: None)
+    fault(monkeypatch)
+    case, _, options = CASES[name]
+    assert Trial(case, QUICK, **options).failures()
