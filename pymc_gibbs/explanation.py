@@ -95,7 +95,7 @@ def summarise(planned: Planned, variables: Sequence[Var]) -> Plan:
         )
         exact = bool(updates) and updates[0].exact
         method = " + ".join(dict.fromkeys(_describe(update, v) for update in updates)) or LEFT
-        factors = [factor for update in updates[:1] for factor in update.view.factors]
+        factors = [factor for update in updates if not update.extra for factor in update.view.factors]
         # After a change of coordinates, factors hold a stand-in of the variable's name.
         names = [f.name for f in factors if f.name != v.name and any(x.name == v.name for x in f.logp.variables)]
         children = ", ".join(dict.fromkeys(name for name in names if name != JACOBIAN))

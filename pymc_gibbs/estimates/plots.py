@@ -106,7 +106,7 @@ def _draw(panel: Any, density: xr.DataArray, draws: np.ndarray, discrete: bool) 
         panel.errorbar(value[shown], estimate[shown], 2 * error[shown], fmt="o", color="C0", ms=4, label="conditionals")
         panel.locator_params(axis="x", integer=True)
     else:
-        counts, edges = np.histogram(draws, 40, (value[0], value[-1]))
+        counts, edges = np.histogram(draws, 40, (max(value[0], draws.min()), min(value[-1], draws.max())))
         panel.stairs(counts / draws.size / np.diff(edges), edges, fill=True, color="C0", alpha=0.3, label="draws")
         panel.fill_between(
             value, np.maximum(estimate - 2 * error, 0), estimate + 2 * error, color="C0", alpha=0.4, lw=0

@@ -17,7 +17,7 @@ from pymc_gibbs.algebra.functions import equal, log_sum_exp
 from pymc_gibbs.graph import multivariate, ordinal, univariate
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.graph.interpreter import Interpreter, MatrixInverse
-from pymc_gibbs.graph.numeric import core_op
+from pymc_gibbs.graph.numeric import core_op, static_shape
 from pymc_gibbs.graph.tensor import NoRule, Tensor, as_tensor, elementwise
 from pymc_gibbs.graph.univariate import DENSITIES
 
@@ -106,16 +106,17 @@ class FamilyReader:
 
         kind = kind_of(dist)
         if kind is pm.Categorical.rv_type:
-            return multivariate.categorical(value, *given(1), simplexes=self.simplexes)
+            return multivariate.categorical(value, given(1)[0], self.simplexes)
         if kind is pm.Multinomial.rv_type:
-            return multivariate.multinomial(value, *given(0, 1), simplexes=self.simplexes)
+            trials, p = given(0, 1)
+            return multivariate.multinomial(value, trials, p, self.simplexes)
         if kind is pm.Dirichlet.rv_type:
-            return multivariate.dirichlet(value, *given(1), simplexes=self.simplexes)
+            return multivariate.dirichlet(value, given(1)[0], self.simplexes)
         if kind is pm.MvNormal.rv_type:
             covariance = ordinal.unwrapped(parameters_of(dist)[1])
             if covariance.owner is not None and isinstance(core_op(covariance.owner), MatrixInverse):
                 precision = choose(self.tensor(covariance.owner.inputs[0]), 2)
-                return multivariate.normal_by_precision(value, *given(1), precision=precision)
+                return multivariate.normal_by_precision(value, given(1)[0], precision)
             return multivariate.normal_by_covariance(value, *given(1, 2))
         if kind is pm.ZeroSumNormal.rv_type and choose is _as_given and not isinstance(value.node, Const):
             return multivariate.zero_sum_normal(value, self.tensor(parameters_of(dist)[0]), dist.owner.op.ndim_supp)
@@ -126,7 +127,7 @@ class FamilyReader:
     def _mixture(self, name: str, dist: Variable, value: Tensor) -> tuple[Factor, tuple[int, ...]]:
         weights, *components = dist.owner.inputs[1:]
         core, p = dist.owner.op.ndim_supp, self.tensor(weights)
-        whole = np.broadcast_shapes(value.shape, self.tensor(dist).shape)
+        whole = np.broadcast_shapes(value.shape, static_shape(dist) or self.tensor(dist).shape)
         value, shape, k = Tensor(value.flat(whole), whole), whole[: len(whole) - core], p.shape[-1]
         label = Var(f"labels of {name}", math.prod(shape), (0, k - 1), integer=True)
         labels = Tensor(label, shape)

@@ -16,7 +16,6 @@ from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import DeepCopyOp, ViewOp
 from pytensor.graph.basic import Apply, Variable
-from pytensor.ifelse import IfElse
 from pytensor.raise_op import CheckAndRaise
 from pytensor.tensor import basic, extra_ops, special, subtensor
 from pytensor.tensor import math as tensor_math
@@ -30,7 +29,7 @@ from pymc_gibbs.algebra import square
 from pymc_gibbs.algebra.expression import Const, Node, Var, add, concatenate, where
 from pymc_gibbs.algebra.functions import negation, require, truth
 from pymc_gibbs.graph import indexing, reductions
-from pymc_gibbs.graph.numeric import Walker, core_op
+from pymc_gibbs.graph.numeric import IfElse, Walker, core_op
 from pymc_gibbs.graph.scalar_ops import SCALAR_RULES, truncate
 from pymc_gibbs.graph.tensor import NoRule, Tensor, as_tensor, elementwise, matmul
 from pymc_gibbs.graph.unknown import Deferred, settle

@@ -19,7 +19,7 @@ from pymc_gibbs.graph.factor import Factor, Unknown
 from pymc_gibbs.graph.families import FamilyReader, kind_of, untransposed
 from pymc_gibbs.graph.indexing import join
 from pymc_gibbs.graph.interpreter import Interpreter
-from pymc_gibbs.graph.numeric import Walker
+from pymc_gibbs.graph.numeric import Walker, evaluate
 from pymc_gibbs.graph.support import chain_of, describe, transform_kind
 from pymc_gibbs.graph.tensor import Tensor
 from pymc_gibbs.runtime.evaluator import Evaluator
@@ -98,7 +98,9 @@ class ModelGraph:
         used = set(ancestors([backward], blockers=self.model.basic_RVs))
         for other in used.intersection(self.model.free_RVs):
             reason = f"the transform of {name_of(self.model, rv)!r} depends on it"
-            self.unknowns[name_of(self.model, other)] = replace(self.unknowns[name_of(self.model, other)], refusal=reason)
+            self.unknowns[name_of(self.model, other)] = replace(
+                self.unknowns[name_of(self.model, other)], refusal=reason
+            )
 
     def _whole(self, name: str) -> tuple[Variable, list[str], np.ndarray | None] | None:
         """A variable's distribution, the names that hold its value, and the order that joins two of them.
@@ -170,7 +172,7 @@ class ModelGraph:
 
     def output(self, name: str) -> tuple[Tensor, np.dtype]:
         """A variable or Deterministic that can be stored, and its type."""
-        variable = self.graph.inputs.get(name, self.graph.deterministics.get(name))
+        variable = (self.graph.deterministics | self.graph.inputs)[name]
         with about(name):
             tensor = self.interpreter.tensor(variable)
         validation.check_registered(name, tensor.node)
@@ -185,7 +187,7 @@ class ModelGraph:
                 dist, axes = untransposed(dist)
                 if axes is not None:
                     order = self.interpreter.tensor(self.graph.inputs[name]).positions.transpose(axes)
-                shape = np.shape(self.observed.get(name, self._start.get(name)) if order is None else order)
+                shape = ((self._start | self.observed)[name] if order is None else order).shape
                 value = dist.type.clone(shape=[1 if length == 1 else None for length in shape])()
                 rows.append((name, value, names, order, pm.logp(dist, value, warn_rvs=False)))
         return rows
@@ -198,12 +200,12 @@ class ModelGraph:
         values |= self.observed
         given = self._given(values)
         for name, potential in self.graph.potentials.items():
-            yield name, Walker(given)(potential)
+            yield name, evaluate(potential, given)
         for name, value, names, order, logp in self._own_logps:
             parts = [values[part] for part in names]
             joined = parts[0] if order is None else np.concatenate(parts, axis=None)[order]
             if joined.size:
-                yield name, Walker({**given, value: joined})(logp)
+                yield name, evaluate(logp, {**given, value: joined})
 
     def is_discrete(self, name: str) -> bool:
         return name in self.graph.inputs and not self.graph.inputs[name].dtype.startswith("float")

@@ -2,6 +2,7 @@
 
 import threading
 import weakref
+from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from functools import reduce
 from typing import Any
@@ -9,13 +10,14 @@ from typing import Any
 import numpy as np
 import pytensor
 import pytensor.scalar as ps
+import pytensor.tensor as pt
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
-from pytensor.ifelse import IfElse
+from pytensor.graph.traversal import applys_between
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.elemwise import Elemwise
@@ -23,6 +25,8 @@ from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 from scipy import special
+
+IfElse = type(pytensor.ifelse(pt.bscalar(), pt.scalar(), pt.scalar()).owner.op)  # its module differs by version
 
 _WITHOUT_UFUNC: dict[type, Callable[..., Any]] = {
     ps.Cast: np.asarray,
@@ -73,7 +77,11 @@ class Walker:
                     results = self.apply(node, [self.values[x] for x in node.inputs])
                 for output, result in zip(node.outputs, results, strict=True):
                     self.values.setdefault(output, result)
+                self.used(node)
         return self.values[variable]
+
+    def used(self, node: Apply) -> None:
+        """Called once the outputs of `node` are known."""
 
     def inner(self, given: Mapping[Variable, Any]) -> "Walker":
         return Walker(given, self.rng)
@@ -95,7 +103,7 @@ class Walker:
         if isinstance(op, AllocEmpty):
             return [np.zeros([int(length) for length in inputs], _widened(node.outputs[0]))]
         if isinstance(op, Sum):
-            return [np.asarray(np.sum(inputs[0], op.axis, _widened(node.outputs[0])))]
+            return [np.asarray(np.sum(inputs[0], op.axis if np.ndim(inputs[0]) else None, _widened(node.outputs[0])))]
         if isinstance(op, Blockwise):
             return self._blockwise(node, inputs)
         return _perform(node, inputs)
@@ -123,6 +131,25 @@ class Walker:
 
         results = np.vectorize(one, signature=node.op.signature)(*inputs)
         return results if len(node.outputs) > 1 else [results]
+
+
+class _Forgetful(Walker):
+    """Frees each value after its last use on the way to one variable."""
+
+    def __init__(self, given: Mapping[Variable, Any], variable: Variable) -> None:
+        super().__init__(given)
+        self.uses = Counter(x for node in applys_between(list(given), [variable]) for x in node.inputs)
+
+    def used(self, node: Apply) -> None:
+        self.uses.subtract(node.inputs)
+        for x in node.inputs:
+            if x.owner is not None and not self.uses[x]:
+                self.values.pop(x, None)
+
+
+def evaluate(variable: Variable, given: Mapping[Variable, Any]) -> Any:
+    """One variable's value, in as little memory as the graph allows."""
+    return _Forgetful(given, variable)(variable)
 
 
 def _widened(variable: Variable) -> str:

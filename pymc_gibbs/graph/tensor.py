@@ -43,7 +43,7 @@ class Tensor:
 
     def along(self, axes: Sequence[int]) -> tuple[Node, int, tuple[int, ...]]:
         """The elements with `axes` moved last: those, the length of a row, and the shape of the rest."""
-        axes = [axis % len(self.shape) for axis in axes]
+        axes = [axis % len(self.shape) for axis in axes if self.shape]  # a scalar may be summed along axis -1
         kept = [axis for axis in range(len(self.shape)) if axis not in axes]
         order = [*kept, *axes]
         rows = self.node if order == sorted(order) else take(self.node, self.positions.transpose(order))

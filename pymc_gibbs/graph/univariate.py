@@ -2,7 +2,7 @@
 
 import inspect
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import pymc as pm
@@ -149,7 +149,7 @@ def parameter_names(density: Callable[..., Node]) -> list[str]:
 
 # By the class of the op, never its name. Each function takes the parameters in the op's own order.
 DENSITIES: dict[type, Callable[..., Node]] = {
-    distribution.rv_type: density
+    distribution.rv_type: cast(Callable[..., Node], density)
     for distribution, density in [
         (pm.Flat, flat), (pm.HalfFlat, half_flat), (pm.Normal, normal), (pm.HalfNormal, half_normal),
         (pm.TruncatedNormal, truncated_normal), (pm.LogNormal, log_normal), (pm.StudentT, student_t),

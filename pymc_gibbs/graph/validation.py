@@ -35,6 +35,6 @@ def check_factor(factor: Factor, observed: bool) -> None:
 def _holds_nan(x: Node) -> bool:
     if isinstance(x, Product) and any(isinstance(factor, Const) for factor in x.args):
         return True  # only an infinite constant stays a factor
-    if isinstance(x, Affine) and not all(np.isfinite(matrices.entry_values(matrix)).all() for matrix, _ in x.terms):
+    if isinstance(x, Affine) and not all(matrices.all_finite(matrix) for matrix, _ in x.terms):
         return True
     return isinstance(x, Const | Affine) and bool(np.isnan(short(linear_parts(x)[0])).any())

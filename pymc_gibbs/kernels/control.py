@@ -2,7 +2,18 @@
 
 import numpy as np
 
-from pymc_gibbs.kernels.abi import CALLBACK_FAILED, NOT_POSITIVE_DEFINITE, OK, STATUS_BITS, In, Out, Tape, Words, kernel, run
+from pymc_gibbs.kernels.abi import (
+    CALLBACK_FAILED,
+    NOT_POSITIVE_DEFINITE,
+    OK,
+    STATUS_BITS,
+    In,
+    Out,
+    Tape,
+    Words,
+    kernel,
+    run,
+)
 
 MOST_SKIPS = 100
 

@@ -18,7 +18,7 @@ def distinct_rows(x: Affine, key: np.ndarray) -> tuple[np.ndarray, np.ndarray] |
     rng = np.random.default_rng(0)
     hashed = key * rng.random()
     for matrix, _ in x.terms:
-        hashed += matrix.dot(rng.uniform(1, 2, size=matrix.shape[1]))
+        hashed += matrix.dot(1 + rng.random((matrix.shape[1],)))
     if np.unique(hashed).size > WORTHWHILE * x.size:
         return None
     _, first, member = np.unique(hashed, return_index=True, return_inverse=True)

@@ -4,23 +4,23 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from pymc_gibbs.algebra.expression import Affine, Node, Var, as_scalar, walk
-from pymc_gibbs.algebra.functions import Function, function
+from pymc_gibbs.algebra.functions import function
 from pymc_gibbs.algebra.terms import depends
 from pymc_gibbs.kernels import arithmetic
 from pymc_gibbs.kernels.abi import In, Tape
 from pymc_gibbs.kernels.functions import UNARY
 from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place
 from pymc_gibbs.runtime.layout import lay_out
-from pymc_gibbs.runtime.lowering import Lowering
+from pymc_gibbs.runtime.lowering import Lowering, stored_log
 from pymc_gibbs.runtime.program import Program
-from pymc_gibbs.runtime.statements import Assign, Labelled, Run, Scratch, Statement, read, written
+from pymc_gibbs.runtime.statements import Assign, Labelled, Run, Scratch, Statement, flatten, read, written
 from pymc_gibbs.runtime.tiling import tile
 
 
 def compile_program(tapes: Mapping[str, Sequence[Statement]], kept: Collection[Var] = ()) -> Program:
     """A program with one entry point for each named list of statements, and memory for `kept` variables too."""
     everything = [statement for statements in tapes.values() for statement in statements]
-    compiler = _Compiler(read(everything))
+    compiler = _Compiler(_logs_read(everything))
     for variable in kept:
         compiler.home(variable)
     compiled = {name: compiler.compile(statements, {}) for name, statements in tapes.items()}
@@ -30,16 +30,18 @@ def compile_program(tapes: Mapping[str, Sequence[Statement]], kept: Collection[V
     return Program(compiled, compiler.homes, size)
 
 
-class _Compiler(Lowering):
-    def __init__(self, nodes: Sequence[Node]) -> None:
-        super().__init__()
-        # A variable's logarithms are kept up to date only if something reads them.
-        self.logs_read = {
-            argument.logs[node.name]
-            for node in walk(nodes)
-            if isinstance(node, Function) and isinstance(argument := node.args[0], Var) and node.name in argument.logs
-        }
+def _logs_read(statements: Sequence[Statement]) -> set[Var]:
+    """The stored logarithms that statements read, and those from which these are assigned."""
+    assignments = [s for s in flatten(statements) if isinstance(s, Assign)]
+    logs: set[Var] = set()
+    nodes = read(statements)
+    while found := {log for node in walk(nodes) if (log := stored_log(node))} - logs:
+        logs |= found
+        nodes = [function(name, s.value) for s in assignments for name, log in s.target.logs.items() if log in found]
+    return logs
 
+
+class _Compiler(Lowering):
     def compile(self, statements: Sequence[Statement], known: dict[Node, Place]) -> list[Instruction]:
         outer = self.tape, self.known
         self.tape, self.known = [], known

@@ -1,6 +1,6 @@
 """Chooses the kernel calls that compute an expression, and computes nothing twice."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any
 
 import numpy as np
@@ -39,8 +39,16 @@ _POWERS = {
 }
 
 
+def stored_log(x: Node) -> Var | None:
+    """The variable that holds `x`, if it is a logarithm that is kept beside its argument."""
+    return x.args[0].logs.get(x.name) if isinstance(x, Function) and isinstance(x.args[0], Var) else None
+
+
 class Lowering:
-    def __init__(self) -> None:
+    """Of the stored logarithms, only `logs_read` are kept up to date."""
+
+    def __init__(self, logs_read: Collection[Var]) -> None:
+        self.logs_read = logs_read
         self.tape: list[Instruction] = []
         self.known: dict[Node, Place] = {}
         self.homes: dict[Var, Buffer] = {}
@@ -110,8 +118,8 @@ class Lowering:
 
     def _function(self, x: Function) -> Place:
         first = x.args[0]
-        if isinstance(first, Var) and x.name in first.logs:
-            return self.home(first.logs[x.name])
+        if (log := stored_log(x)) and log in self.logs_read:
+            return self.home(log)
         if len(x.args) == 2:
             return self.compute(
                 x.size, arithmetic.BINARY[x.name], x.size, *self.strided(first), *self.strided(x.args[1])

@@ -16,9 +16,11 @@ from pymc_gibbs.runtime.compiler import compile_program
 from pymc_gibbs.runtime.evaluator import Evaluator
 from pymc_gibbs.runtime.program import Machine
 from pymc_gibbs.runtime.statements import Assign
+from tests.evidence.grammar import build
 from tests.evidence.oracle import Oracle, uncompiled
 
 UNDERFLOW = -30.0  # below this, a probability in PyMC's graph may round to zero
+REJECTED_BY_PYMC = ("Alloc static input type", "Runtime broadcasting not allowed")  # some broadcasts of mixtures
 
 
 def summed(nodes):
@@ -91,7 +93,11 @@ class Comparison:
             - summed(part.logp for a in needs for part in a.parts)
             + summed(a.factor.logp for a in needs)
         )
-        tapes = {"latents": list(map(draw_latents, needs)), "draw": update.statements, "density": [Assign(result, density)]}
+        tapes = {
+            "latents": list(map(draw_latents, needs)),
+            "draw": update.statements,
+            "density": [Assign(result, density)],
+        }
         machine = Machine(compile_program(tapes, kept=list(start)), self.rng)
         machine.load(start)
         if update.tuner:
@@ -140,21 +146,29 @@ class Comparison:
         self.check_point(point)
 
 
-def assert_agreement(model):
-    """Returns counts: of models, and of variables by what became of them."""
-    with uncompiled():
-        comparison = Comparison(model)
-        posterior = comparison.posterior
-        start = posterior.target.point
-        comparison.check_point(start)
-        if not posterior.checked:
-            return Counter(["models with no start"])
-        comparison.check_factors(start)
-        comparison.check_deterministics(start)
-        planned = posterior.plan(Request(tuple(posterior.graph.unknowns)))
-        for update in planned.updates:
-            comparison.check_update(update, start)
-        comparison.check_sweeps(planned, start)
+def _compare(model):
+    comparison = Comparison(model)
+    posterior = comparison.posterior
+    start = posterior.target.point
+    comparison.check_point(start)
+    if not posterior.checked:
+        return ["models with no start"]
+    comparison.check_factors(start)
+    comparison.check_deterministics(start)
+    planned = posterior.plan(Request(tuple(posterior.graph.unknowns)))
+    for update in planned.updates:
+        comparison.check_update(update, start)
+    comparison.check_sweeps(planned, start)
     exact = {v for update in planned.updates if update.exact and not update.extra for v in update.variables}
-    fates = ("exact" if v in exact else "inexact" if v in planned.variables else "refused" for v in start)
-    return Counter(["models", *fates])
+    return ["models", *("exact" if v in exact else "inexact" if v in planned.variables else "refused" for v in start)]
+
+
+def assert_agreement(source):
+    """Returns counts: of models, and of variables by what became of them."""
+    try:
+        with uncompiled():
+            return Counter(_compare(build(source)))
+    except ValueError as error:
+        if not str(error).startswith(REJECTED_BY_PYMC):
+            raise
+        return Counter(["models that PyMC rejects"])

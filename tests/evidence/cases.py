@@ -145,6 +145,11 @@ def zero_sums(centred, b):
     pm.Normal("y", u if centred else s * u, np.array([[0.5, 1, 2], [1, 1, 0.7]]))
 
 
+def ordered_scales(b):
+    s = pm.Gamma("s", 2.5, 2, shape=(*b, 2), transform=ordered, initval=np.full((*b, 2), [1.0, 2]))
+    pm.Normal("y", pm.Normal("u", 0, s), 1)
+
+
 def heavy_tails(b):
     mu, s = pm.Laplace("mu", 0.5, 1, shape=(*b, 1)), pm.HalfStudentT("s", 4, 1, shape=(*b, 1))
     pm.StudentT("y", 2 + pm.Gamma("nu", 2, 0.5, shape=(*b, 1)), mu=mu, sigma=s, shape=(*b, 3))
@@ -250,6 +255,7 @@ CASES = {
     "Laplace effects": (partial(effects, "half-normal", True, family=pm.Laplace), [NON_CENTRED, "scale mixture"], {}),
     "zero sums, centred": (partial(zero_sums, True), [NON_CENTRED, "generalised inverse Gaussian"], {}),
     "zero sums, non-centred": (partial(zero_sums, False), [CENTRED], {}),
+    "ordered scales": (ordered_scales, ["in turn", NON_CENTRED], {}),
     "heavy tails": (heavy_tails, ["a scale mixture", "slice"], {}),
     "boxed": (boxed, ["truncated normal"], {}),
     "wedged": (wedged, ["whitened"], {}),
@@ -258,11 +264,28 @@ CASES = {
     "scale move": (partial(binary, "probit"), ["after the scale move"], NO_JUMP),
     "logit": (partial(binary, "logit"), ["Pólya-Gamma"], PLAIN),
     **{
-        f"binomial {link} with jumps": (partial(binary, link, trials=3, rows=2), ["Metropolis"], {"data": {"y": [3, 2]}})
+        f"binomial {link} with jumps": (
+            partial(binary, link, trials=3, rows=2),
+            ["Metropolis"],
+            {"data": {"y": [3, 2]}},
+        )
         for link in LINKS
     },
-    **{f"{link} effects": (partial(binary_effects, link), ["Metropolis", NON_CENTRED], {"data": {"y": [1, 1, 1, 0]}}) for link in LINKS},
+    **{
+        f"{link} effects": (partial(binary_effects, link), ["Metropolis", NON_CENTRED], {"data": {"y": [1, 1, 1, 0]}})
+        for link in LINKS
+    },
     "ordinal": (ordinal, ["latent normals", "latents integrated out"], {"data": {"y": [0, 1, 2]}}),
+    "ordinal, there and back": (
+        ordinal,
+        ["latents integrated out"],
+        {
+            "data": {"y": [0, 1, 2]},
+            "scan": "reversible",
+            "moves": frozenset({"collapse"}),
+            "blocks": (("slope",), ("cuts",)),
+        },
+    ),
     "censored": (censored, ["latent normals"], {"stacked": True}),
     "counts": (counts, ["Metropolis"], {"data": {"y": [1, 2]}}),
     "independence": (counts, ["Metropolis"], {"data": {"y": [0, 1]}, "rule": "independence"}),

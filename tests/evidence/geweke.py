@@ -50,7 +50,9 @@ def joint_draws(case, count, data=None):
                 conditions.append(x == data[rv.name])
         keep = np.all([np.ones(count, bool), *(x.reshape(count, -1).all(1) for x in conditions)], 0)
         batches.append([x[keep] for x in values])
-    return {rv.name: np.concatenate(x)[:count] for rv, x in zip(model.free_RVs, zip(*batches), strict=False)}
+    return {
+        rv.name: np.concatenate(x)[:count] for rv, x in zip(model.free_RVs, zip(*batches, strict=True), strict=False)
+    }
 
 
 def _watched(x):

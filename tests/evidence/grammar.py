@@ -72,9 +72,17 @@ class Writer:
         if kind == "simplex":
             counts = self.rng.multinomial(16 - shape[-1], np.ones(shape[-1]) / shape[-1], shape[:-1])
             return (counts + 1) / 16
-        low, high, special = {"real": (-2, 2, (0, 1, -1)), "positive": (0.4, 3, (1, 2)), "unit": (0.1, 0.9, (0.5,))}[kind]
+        low, high, special = {"real": (-2, 2, (0, 1, -1)), "positive": (0.4, 3, (1, 2)), "unit": (0.1, 0.9, (0.5,))}[
+            kind
+        ]
         values = self.rng.uniform(low, high, shape).round(2)
-        return np.where(self.rng.random(shape) < self.rng.choice([0, 0.3, 1], p=[0.6, 0.3, 0.1]), self.rng.choice(special), values)
+        return np.where(
+            self.rng.random(shape) < self.rng.choice([0, 0.3, 1], p=[0.6, 0.3, 0.1]), self.rng.choice(special), values
+        )
+
+    def measurements(self, kind, shape):
+        """Without ties: a residual of exactly zero can make the posterior of a scale improper."""
+        return (self.numbers(kind, shape) + 0.0011 * (1 + np.arange(math.prod(shape)).reshape(shape))).round(4)
 
     def constant(self, kind, shape=()):
         text = literal(self.numbers(kind, shape))
@@ -165,7 +173,10 @@ class Writer:
             return f"({z} * {self.loose(kind, shape, depth)} + (1 - {z}) * {self.parameter(kind, shape, odds=2)})"
 
         options = [
-            lambda: f"pt.switch({self.condition(shape)}, {self.loose(kind, shape, depth)}, {self.parameter(kind, shape, odds=2)})",
+            lambda: (
+                f"pt.switch({self.condition(shape)}, {self.loose(kind, shape, depth)}, "
+                f"{self.parameter(kind, shape, odds=2)})"
+            ),
             chosen,
             lambda: self.fitted(part((3,)), (3,), shape),
             lambda: self.line("Deterministic", part(shape)),
@@ -176,7 +187,10 @@ class Writer:
             options += [
                 joined,
                 joined,
-                lambda: f"pt.set_subtensor({part(shape)}[{self.one('0', '-1', '1:', '[0, -1]')}], {self.parameter(kind, (), odds=2)})",
+                lambda: (
+                    f"pt.set_subtensor({part(shape)}[{self.one('0', '-1', '1:', '[0, -1]')}], "
+                    f"{self.parameter(kind, (), odds=2)})"
+                ),
                 lambda: f"pt.{self.one('roll({}, 1, 0)', 'sort({}, 0)', 'flip({}, 0)').format(part(shape))}",
             ]
         return self.one(*options)
@@ -193,12 +207,22 @@ class Writer:
             return self.one(lambda: f"pt.dot({matrix}, {x((k,))})", lambda: f"({x((k,))} * {matrix}).sum(-1)")
 
         def unary():
-            name = self.one("pt.tanh({})", "abs({})", "({} ** 2)", "pt.clip({}, -1, 1)", "pt.floor({} + 0.005)", "pt.arcsinh({})", "pt.erf({})")
+            name = self.one(
+                "pt.tanh({})",
+                "abs({})",
+                "({} ** 2)",
+                "pt.clip({}, -1, 1)",
+                "pt.floor({} + 0.005)",
+                "pt.arcsinh({})",
+                "pt.erf({})",
+            )
             return name.format(x())
 
         options = [
             lambda: f"({x()} {self.one('+', '-')} {self.loose('real', shape, depth)})",
-            lambda: f"({self.constant('real', self.part_of(shape))} * {x()} + {self.constant('real', self.part_of(shape))})",
+            lambda: (
+                f"({self.constant('real', self.part_of(shape))} * {x()} + {self.constant('real', self.part_of(shape))})"
+            ),
             product,
             product,
             lambda: f"({x()} * {self.loose(self.one('positive', 'real'), shape, 0)})",
@@ -235,7 +259,12 @@ class Writer:
 
     def unit(self, shape, depth):
         def link():
-            name = self.one("pm.math.invprobit({})", "pm.math.sigmoid({})", "(1 / (1 + pt.exp(-{})))", "(0.5 + 0.5 * pt.erf({} / 2))")
+            name = self.one(
+                "pm.math.invprobit({})",
+                "pm.math.sigmoid({})",
+                "(1 / (1 + pt.exp(-{})))",
+                "(0.5 + 0.5 * pt.erf({} / 2))",
+            )
             return name.format(self.expression("real", shape, depth))
 
         return self.one(
@@ -288,11 +317,21 @@ class Writer:
 
         def others():
             return self.one(
-                lambda: ("StudentT", f"nu={self.parameter('positive', (), 0, 4)} + 2", f"mu={mean()}", f"sigma={scale()}"),
+                lambda: (
+                    "StudentT",
+                    f"nu={self.parameter('positive', (), 0, 4)} + 2",
+                    f"mu={mean()}",
+                    f"sigma={scale()}",
+                ),
                 lambda: (self.one("Laplace", "Cauchy", "Logistic"), mean(), scale()),
                 lambda: ("TruncatedNormal", mean(), scale(), bounds()),
                 lambda: ("Uniform", "-2.5", f"2 + {scale()}"),
-                lambda: ("NormalMixture", self.simplex(shape, 2), self.expression("real", self.one((2,), (*shape, 2)), 0), self.parameter("positive", (2,))),
+                lambda: (
+                    "NormalMixture",
+                    self.simplex(shape, 2),
+                    self.expression("real", self.one((2,), (*shape, 2)), 0),
+                    self.parameter("positive", (2,)),
+                ),
                 lambda: self.mixture(self.real_family, shape),
             )
 
@@ -309,7 +348,11 @@ class Writer:
                 lambda: ("LogNormal", self.parameter("real", shape, depth, odds), rate()),
                 lambda: ("Uniform", self.one("0", "0.25"), f"3 + {rate()}"),
                 lambda: ("TruncatedNormal", self.parameter("real", shape, depth, odds), rate(), "lower=0"),
-                lambda: self.one(lambda: ("Weibull", "1.5", rate()), lambda: ("ChiSquared", rate()), lambda: ("Pareto", rate(), "0.25")),
+                lambda: self.one(
+                    lambda: ("Weibull", "1.5", rate()),
+                    lambda: ("ChiSquared", rate()),
+                    lambda: ("Pareto", rate(), "0.25"),
+                ),
                 lambda: self.mixture(self.positive_family, shape),
             )
 
@@ -348,9 +391,15 @@ class Writer:
             lambda: ("Poisson", given("positive")),
             lambda: ("Poisson", f"pt.exp({given('real')} / 2)"),
             lambda: ("Binomial", self.one("6", lambda: f"4 + {self.label(3, ())}"), given("unit")),
-            lambda: ("NegativeBinomial", self.one(lambda: f"n=3, p={given('unit')}", lambda: f"mu={given('positive')}, alpha=2")),
+            lambda: (
+                "NegativeBinomial",
+                self.one(lambda: f"n=3, p={given('unit')}", lambda: f"mu={given('positive')}, alpha=2"),
+            ),
             lambda: ("ZeroInflatedPoisson", given("unit"), given("positive")),
-            lambda: self.one(lambda: self.mixture(self.count_family, shape), lambda: ("HurdlePoisson", given("unit"), given("positive"))),
+            lambda: self.one(
+                lambda: self.mixture(self.count_family, shape),
+                lambda: ("HurdlePoisson", given("unit"), given("positive")),
+            ),
         )
 
     def ordinal(self, shape, depth):
@@ -360,7 +409,12 @@ class Writer:
             cutpoints = self.line("Normal", cutpoints, "1", "transform=tr.ordered")
             self.variables.append((cutpoints, "real", (2,)))
         eta = self.expression("real", shape, depth)
-        return self.one("OrderedProbit", "OrderedProbit", "OrderedLogistic"), f"eta={eta}", f"cutpoints={cutpoints}", "compute_p=False"
+        return (
+            self.one("OrderedProbit", "OrderedProbit", "OrderedLogistic"),
+            f"eta={eta}",
+            f"cutpoints={cutpoints}",
+            "compute_p=False",
+        )
 
     def mixture(self, family, shape):
         if self.rng.random() < 0.2:  # ends the recursion
@@ -381,7 +435,11 @@ class Writer:
                 lambda: f"chol={self.parameter('positive', (), depth, odds)} * np.tril({matrix})",
                 lambda: f"{self.one('cov', 'tau')}=pt.diag({self.leaf('positive', (d,))})",
             )
-        return "MvNormal", self.expression("real", self.one((d,), shape), depth) if self.rarely(odds) else f"np.zeros({d})", spread
+        return (
+            "MvNormal",
+            self.expression("real", self.one((d,), shape), depth) if self.rarely(odds) else f"np.zeros({d})",
+            spread,
+        )
 
     # Variables, data and Potentials
 
@@ -395,8 +453,17 @@ class Writer:
         elif kind == "real" and long and self.rarely(4):
             family = self.one(
                 lambda: self.vector_family(shape, 0, 3),
-                lambda: ("ZeroSumNormal", self.parameter("positive", (), 0, 2), f"n_zerosum_axes={self.one(1, len(shape)) if min(shape) > 1 else 1}"),
-                lambda: ("GaussianRandomWalk", self.parameter("real", shape[:-1]), self.parameter("positive", shape[:-1], 0, 2), "init_dist=pm.Normal.dist(0, 2)"),
+                lambda: (
+                    "ZeroSumNormal",
+                    self.parameter("positive", (), 0, 2),
+                    f"n_zerosum_axes={self.one(1, len(shape)) if min(shape) > 1 else 1}",
+                ),
+                lambda: (
+                    "GaussianRandomWalk",
+                    self.parameter("real", shape[:-1]),
+                    self.parameter("positive", shape[:-1], 0, 2),
+                    "init_dist=pm.Normal.dist(0, 2)",
+                ),
             )
         else:
             family = getattr(self, f"{kind}_family")(shape, 1, 4)
@@ -430,24 +497,30 @@ class Writer:
         elif isinstance(kind, int):
             family, data = self.label_family(kind, shape, depth, 1), self.numbers(kind, shape)
         else:
-            family, data = getattr(self, f"{kind}_family")(shape, depth, 2), self.numbers(kind, shape)
+            family, data = getattr(self, f"{kind}_family")(shape, depth, 2), self.measurements(kind, shape)
         if data.size > 1 and family[0] not in ("Multinomial", "Censored") and self.rarely(6):
             missing = self.rng.permutation(data.size).reshape(data.shape) < self.one(1, 2)
             self.line(*family, f"observed=np.ma.array({literal(data)}, mask={literal(missing)})")
         else:
-            self.line(*family, f"observed={self.line('Data', literal(data)) if self.rarely(8) and 1 not in shape else literal(data)}")
+            self.line(
+                *family,
+                f"observed={self.line('Data', literal(data)) if self.rarely(8) and 1 not in shape else literal(data)}",
+            )
 
     def unusual_child(self, shape, depth):
         def normal():
             return f"pm.Normal.dist({self.loose('real', shape, depth)}, {self.spread(shape, 0, 2)})"
 
-        rows, data = shape[:1], self.numbers("real", shape)
+        rows, data = shape[:1], self.measurements("real", shape)
         return self.one(
-            lambda: (self.vector_family((*rows, 2), depth, 1), self.numbers("real", (*rows, 2))),
+            lambda: (self.vector_family((*rows, 2), depth, 1), self.measurements("real", (*rows, 2))),
             lambda: (("Multinomial", "4", self.simplex(rows, 3)), self.rng.multinomial(4, [1 / 3] * 3, rows)),
             lambda: (("Censored", normal(), "lower=-1", f"upper={self.one(1, None)}"), data.clip(-1, 1)),
             lambda: (("Geometric", self.loose("unit", shape, depth)), self.numbers(4, shape) + 1),
-            lambda: (("Truncated", f"pm.Exponential.dist({self.loose('positive', shape, 0)})", "upper=4"), abs(data) + 0.1),
+            lambda: (
+                ("Truncated", f"pm.Exponential.dist({self.loose('positive', shape, 0)})", "upper=4"),
+                abs(data) + 0.1,
+            ),
             lambda: (self.unit_family(shape, depth, 1), self.numbers("unit", shape)),
         )
 

@@ -36,7 +36,9 @@ class Oracle:
         others = replace_rvs_by_values([*model.potentials, *trips, *model.deterministics], rvs_to_values=values)
         self.inputs, self.ends = list(free.values()), np.cumsum([len(logps) + len(model.potentials), len(trips)])
         outputs = [pt.as_tensor(x) for x in (*logps.values(), *others)]
-        self.function = pytensor.function(self.inputs, outputs, mode=PYTHON, on_unused_input="ignore", accept_inplace=True)
+        self.function = pytensor.function(
+            self.inputs, outputs, mode=PYTHON, on_unused_input="ignore", accept_inplace=True
+        )
 
     def _outputs(self, point):
         with np.errstate(all="ignore"):

@@ -1,13 +1,55 @@
 """One test for each kind of fault that generated models and the joint-distribution tests have found."""
 
+import numpy as np
+import pymc as pm
 import pytest
 
 import pymc_gibbs as pg
+from pymc_gibbs.algebra.expression import TINY, Var
+from pymc_gibbs.algebra.functions import exp, log
+from pymc_gibbs.runtime.compiler import compile_program
+from pymc_gibbs.runtime.program import Machine
+from pymc_gibbs.runtime.statements import Assign
 from tests.evidence.agreement import assert_agreement
 from tests.evidence.grammar import build
+
+POSITIVE = (TINY, np.inf)
 
 
 @pytest.mark.parametrize("sigma", ["", "sigma=2", "sigma=2.5", "sigma=np.int64(2)", "sigma=pm.Data('s', np.int64(2))"])
 def test_ordered_probit_is_recognised_whatever_the_type_of_its_scale(sigma):
     model = build(f"pm.OrderedProbit('y', pm.Normal('x'), np.array([-1.0, 1]), observed=[0, 2], {sigma})")
     assert pg.explain(model)["x"].exact
+
+
+def test_a_logarithm_is_right_when_only_its_copy_is_read():
+    x, copy, result = Var("x", 1, POSITIVE, logged=["log"]), Var("copy", 1, POSITIVE, logged=["log"]), Var("result", 1)
+    statements = [Assign(x, exp(result)), Assign(copy, x**2), Assign(result, log(copy))]
+    machine = Machine(compile_program({"run": statements}))
+    machine.load({result: -2000.0})
+    machine.run("run")
+    assert machine[result] == -4000
+
+
+def test_a_negative_rate_of_an_inverse_power_is_not_taken_for_log_concave():
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Normal("x", 0, 2) / pm.Exponential("s", 2), observed=1)
+    assert not pg.explain(model)["s"].exact
+
+
+@pytest.mark.parametrize(
+    "mean",
+    [
+        "pt.add(z > 0, z < 1).astype(bool) * x",
+        "(z.astype('int8') * np.int8(100) * np.int8(2)) * x / 100",
+        "x.sum(-1)",
+    ],
+)
+def test_types_and_shapes_mean_what_they_do_in_pytensor(mean):
+    source = f"x, z = pm.Normal('x'), pm.Bernoulli('z', 0.4)\npm.Normal('y', {mean}, observed=0.3)"
+    assert assert_agreement(source)["exact"] == 2
+
+
+def test_a_batch_of_random_walks():
+    walks = "x = pm.GaussianRandomWalk('x', [0.5, -1], [1, 2], init_dist=pm.Normal.dist([0, 3]), shape=(2, 3))"
+    assert assert_agreement(f"{walks}\npm.Normal('y', x, observed=np.eye(2, 3))")["exact"] == 1

@@ -6,7 +6,7 @@ import pytest
 from hypothesis import HealthCheck, Phase, given, note, seed, settings
 
 from tests.evidence.agreement import assert_agreement
-from tests.evidence.grammar import build, sources
+from tests.evidence.grammar import sources
 
 BATCH = 50
 
@@ -25,7 +25,7 @@ def run_batch(number):
     @given(sources())
     def check(source):
         note(source)
-        counts.update(assert_agreement(build(source)))
+        counts.update(assert_agreement(source))
 
     check()
     return counts

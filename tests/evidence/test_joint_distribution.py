@@ -43,7 +43,7 @@ def test_scans(scan, elementwise, count):
         (faults.interweaving_with_a_wrong_jacobian, "non-centred, half-normal"),
         (faults.zero_sums_counted_as_free, "zero sums, centred"),
         (faults.slice_with_a_wrong_jacobian, "shapes"),
-        (faults.stale_latents, "ordinal"),
+        (faults.stale_latents, "ordinal, there and back"),
     ],
 )
 def test_planted_faults_are_caught(fault, name, monkeypatch):

@@ -20,23 +20,59 @@ def named_normal(x):
 
 
 CASES = {
-    "in mean and scale": (NORMAL, lambda x: pm.Normal("y", x, pt.exp(x / 2), observed=Y), lambda x: stats.norm.logpdf(Y, x, np.exp(x / 2))),
-    "twice in a product": (NORMAL, lambda x: pm.Normal("y", x * (x + 1), 1, observed=Y), lambda x: stats.norm.logpdf(Y, x * (x + 1))),
-    "under a potential": (NORMAL, lambda x: pm.Potential("y", -(pm.Deterministic("d", x - 1) ** 4)), lambda x: -((x - 1) ** 4)),
+    "in mean and scale": (
+        NORMAL,
+        lambda x: pm.Normal("y", x, pt.exp(x / 2), observed=Y),
+        lambda x: stats.norm.logpdf(Y, x, np.exp(x / 2)),
+    ),
+    "twice in a product": (
+        NORMAL,
+        lambda x: pm.Normal("y", x * (x + 1), 1, observed=Y),
+        lambda x: stats.norm.logpdf(Y, x * (x + 1)),
+    ),
+    "under a potential": (
+        NORMAL,
+        lambda x: pm.Potential("y", -(pm.Deterministic("d", x - 1) ** 4)),
+        lambda x: -((x - 1) ** 4),
+    ),
     "truncated child": (
         NORMAL,
         lambda x: pm.TruncatedNormal("y", x, 1, lower=0.3, observed=Y),
         lambda x: stats.truncnorm.logpdf(Y, 0.3 - x, np.inf, x),
     ),
     "a CustomDist named Normal": (NORMAL, named_normal, lambda x: -abs(Y - x)),
-    "a kink": (NORMAL, lambda x: pm.Normal("y", pt.maximum(x, 0.5), 1, observed=Y), lambda x: stats.norm.logpdf(Y, np.maximum(x, 0.5))),
-    "a hole": (NORMAL, lambda x: pm.Potential("y", pt.switch(abs(x) > 0.2, 0, -np.inf)), lambda x: np.where(abs(x) > 0.2, 0, -np.inf)),
-    "rate plus three": (GAMMA, lambda x: pm.Poisson("y", x + 3, observed=COUNTS), lambda x: stats.poisson.logpmf(COUNTS, x + 3)),
+    "a kink": (
+        NORMAL,
+        lambda x: pm.Normal("y", pt.maximum(x, 0.5), 1, observed=Y),
+        lambda x: stats.norm.logpdf(Y, np.maximum(x, 0.5)),
+    ),
+    "a hole": (
+        NORMAL,
+        lambda x: pm.Potential("y", pt.switch(abs(x) > 0.2, 0, -np.inf)),
+        lambda x: np.where(abs(x) > 0.2, 0, -np.inf),
+    ),
+    "rate plus three": (
+        GAMMA,
+        lambda x: pm.Poisson("y", x + 3, observed=COUNTS),
+        lambda x: stats.poisson.logpmf(COUNTS, x + 3),
+    ),
     "mean and variance": (GAMMA, lambda x: pm.Normal("y", x, x, observed=Y), lambda x: stats.norm.logpdf(Y, x, x)),
-    "weibull shape": (GAMMA, lambda x: pm.Weibull("y", x, 1.2, observed=Y), lambda x: stats.weibull_min.logpdf(Y, x, scale=1.2)),
-    "scaled beta": (BETA, lambda x: pm.Binomial("y", 8, 0.7 * x, observed=COUNTS), lambda x: stats.binom.logpmf(COUNTS, 8, 0.7 * x)),
-    "doubled beta": (BETA, lambda x: pm.Bernoulli("y", 2 * x, observed=[1, 1]), lambda x: stats.bernoulli.logpmf([1, 1], 2 * x)),
-}  # fmt: skip
+    "weibull shape": (
+        GAMMA,
+        lambda x: pm.Weibull("y", x, 1.2, observed=Y),
+        lambda x: stats.weibull_min.logpdf(Y, x, scale=1.2),
+    ),
+    "scaled beta": (
+        BETA,
+        lambda x: pm.Binomial("y", 8, 0.7 * x, observed=COUNTS),
+        lambda x: stats.binom.logpmf(COUNTS, 8, 0.7 * x),
+    ),
+    "doubled beta": (
+        BETA,
+        lambda x: pm.Bernoulli("y", 2 * x, observed=[1, 1]),
+        lambda x: stats.bernoulli.logpmf([1, 1], 2 * x),
+    ),
+}
 
 
 @pytest.mark.parametrize("case", CASES)

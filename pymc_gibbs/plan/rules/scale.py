@@ -50,8 +50,11 @@ def scale(target: Target, x: Var) -> Update:
     rates = [-weight_of(x**p, terms) for p in powers]
     density = [(a - 1) * log(x), *(-rate * x**p for p, rate in zip(powers, rates, strict=True)), *bounds.log_density(x)]
     parameters = {"a": a, "powers": powers, "rates": rates, "lower": bounds.lower, "upper": bounds.upper}
-    # A quadratic form is positive though its bounds cannot show it; the kernel checks such rates.
-    if all(rate.lower >= 0 or (p < 0 and rate.upper > 0) for p, rate in zip(powers, rates, strict=True)):
+    to_zero, to_infinity = bounds.lower.upper == 0, bounds.upper.lower == np.inf
+    # Intervals cannot show that a quadratic form is positive. But the power that rules an open end must have a
+    # positive rate, or the posterior is improper, which the kernel reports.
+    ruling = {p for p in powers[:1] if p < 0 and to_zero} | {p for p in powers[-1:] if p > 0 and to_infinity}
+    if all(rate.lower >= 0 or (p in ruling and rate.upper > 0) for p, rate in zip(powers, rates, strict=True)):
         table = concatenate([*rates, constant(0.0)])
         draw = Run(
             draw_power_sum,
@@ -68,7 +71,7 @@ def scale(target: Target, x: Var) -> Update:
         method = (
             "generalised inverse Gaussian" if len(powers) == 2 and sum(powers) == 0 else "log-concave, by rejection"
         )
-    elif powers == [1, 2] and a.lower > 0 and bounds.lower.upper == 0 and bounds.upper.lower == np.inf:
+    elif powers == [1, 2] and a.lower > 0 and to_zero and to_infinity:
         draw, method = Run(draw_modified_half_normal, x.size, a, 2 * rates[1], -rates[0], x), "modified half-normal"
     else:
         raise Refused("its conditional is not known to be log-concave")

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from pymc_gibbs.algebra.calls import Work, call
-from pymc_gibbs.algebra.expression import Const, Node, Var, concatenate, constant, fixed_values, scatter, take
+from pymc_gibbs.algebra.expression import Node, Var, concatenate, constant, fixed_values, scatter, take
 from pymc_gibbs.algebra.functions import log_ndtr_between
 from pymc_gibbs.kernels import truncated
 from pymc_gibbs.kernels.draws import draw_truncated_normal
