@@ -16,7 +16,6 @@ ARGUMENTS = {
     "Beta": "s, 2",
     "BetaBinomial": "n=4, alpha=s, beta=2",
     "Binomial": "4, p",
-    "CAR": f"np.zeros(3), {RING}, p, s",
     "Categorical": "pt.stack([p, 1 - p])",
     "Cauchy": "p, s",
     "Censored": "pm.Logistic.dist(p, s), -30, 30",

@@ -42,12 +42,19 @@ def test_a_negative_rate_of_an_inverse_power_is_not_taken_for_log_concave():
     [
         "pt.add(z > 0, z < 1).astype(bool) * x",
         "(z.astype('int8') * np.int8(100) * np.int8(2)) * x / 100",
-        "x.sum(-1)",
     ],
 )
 def test_types_and_shapes_mean_what_they_do_in_pytensor(mean):
     source = f"x, z = pm.Normal('x'), pm.Bernoulli('z', 0.4)\npm.Normal('y', {mean}, observed=0.3)"
     assert assert_agreement(source)["exact"] == 2
+
+
+def test_a_scalar_summed_along_an_axis():
+    """As in the logp of CAR. PyTensor's Python linker cannot run it, so the self-check is the judge."""
+    with pm.Model():
+        x = pm.CAR("x", np.zeros(3), 1 - np.eye(3), 0.4, pm.Gamma("tau", 2, 1))
+        pm.Normal("y", x, observed=[0.3, 0, 1])
+        assert pg.explain()["tau"].exact
 
 
 def test_a_batch_of_random_walks():
