@@ -63,7 +63,7 @@ def test_named_dims():
     with pm.Model(coords={"row": range(4), "column": range(3), "one": [0]}) as model:
         design = pmd.Data("X", X, dims=("row", "column"))
         b = pmd.Normal(
-            "b", pmd.as_xtensor(MEAN, dims="column"), pmd.as_xtensor(SD, dims="column"), dims=("column", "one")
+            "b", pmd.as_xtensor(MEAN, dims=["column"]), pmd.as_xtensor(SD, dims=["column"]), dims=("column", "one")
         )
         sd = pmd.Gamma("sd", 6.0, 5.0)
         pmd.Normal(
