@@ -58,7 +58,7 @@ def _direct(node: Node, position: int) -> sparse.csr_array | None:
         return matrices.identity(size).csr()
     if isinstance(node, Pick):
         at = node.args[1]
-        low, high = at.row_intervals if isinstance(at, Affine) else at.interval
+        low, high = at.row_intervals() if isinstance(at, Affine) else at.interval
         first = np.broadcast_to(np.clip(np.ceil(low), 0, size), node.size)
         return _ranges(first, np.maximum(first, np.clip(np.floor(high) + 1, 0, size)), size)
     batch = node.batch if isinstance(node, Call) else 1

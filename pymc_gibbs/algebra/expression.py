@@ -127,7 +127,6 @@ class Affine(Node):
     def rebuild(self, args: Sequence[Node]) -> Node:
         return add(constant(self.offset), *(apply(matrix, x) for (matrix, _), x in zip(self.terms, args, strict=True)))
 
-    @cached_property
     def row_intervals(self) -> tuple[np.ndarray, np.ndarray]:
         low = high = short(self.offset)
         with np.errstate(all="ignore"):
@@ -141,7 +140,7 @@ class Affine(Node):
 
     @cached_property
     def interval(self) -> Interval:
-        low, high = self.row_intervals
+        low, high = self.row_intervals()
         return float(low.min()), float(high.max())
 
     @cached_property

@@ -22,6 +22,8 @@ class Gather:
             index = np.ascontiguousarray(index, np.int32)
             if index.size == columns and ((index == np.arange(columns)) | (scale == 0)).all():
                 index = None
+            elif index.size and index[0] == index[-1] and (index == index[0]).all():
+                index = np.broadcast_to(np.int32(index[0]), index.shape)
         self.index, self.scale, self.shape = index, scale, (scale.size, columns)
         self.entries = scale.size
 
@@ -33,10 +35,9 @@ class Gather:
     def expands(self) -> bool:
         return self.shape[0] > self.shape[1]
 
-    @cached_property
+    @property
     def one_column(self) -> bool:
-        index = self.index
-        return index is not None and (is_uniform(index) or (index[0] == index[-1] and bool((index == index[0]).all())))
+        return self.index is not None and is_uniform(self.index)
 
     @property
     def repeats(self) -> bool:

@@ -88,7 +88,7 @@ def _typed(value: Any, output: Variable) -> Any:
     dtype = np.dtype(output.type.dtype)
     if dtype.kind == "b":
         value = elementwise(truth, value)
-    elif dtype.kind in "iu" and _may_wrap(value.node, dtype):
+    elif dtype.kind in "iu" and (_may_wrap(value.node, dtype) or _may_truncate(value.node, output.owner)):
         raise NoRule
     if not isinstance(value.node, Const):
         return value
@@ -99,6 +99,11 @@ def _may_wrap(x: Node, dtype: np.dtype) -> bool:
     """An unknown bound is trusted only in the signed types that PyMC gives its own counts."""
     limits, trusted = np.iinfo(dtype), dtype.kind == "i" and dtype.itemsize > 1
     return any(not limits.min <= end <= limits.max and (np.isfinite(end) or not trusted) for end in x.interval)
+
+
+def _may_truncate(x: Node, node: Apply) -> bool:
+    """As when fractions are written into an array of integers."""
+    return not x.integer and any(getattr(given.type, "dtype", "").startswith("float") for given in node.inputs)
 
 
 def _elemwise(node: Apply, inputs: list[Any]) -> Tensor:

@@ -46,7 +46,7 @@ class Structure:
     def positions(self, rows: Any, columns: Any) -> np.ndarray:
         """Where entries of the symmetric matrix, in its original numbering, sit in the array of values."""
         p = self.order.size
-        rank = _ranks(self.order)
+        rank = _ranks(self.order.astype(np.int64))
         i, j = np.maximum(rank[rows], rank[columns]), np.minimum(rank[rows], rank[columns])
         keys = np.append(np.repeat(np.arange(p), np.diff(self.starts)) * p + self.columns, p * p)
         found = np.searchsorted(keys, i * p + j)
@@ -57,13 +57,10 @@ class Structure:
 
 def analyse(pattern: Any, most_work: float) -> Structure | None:
     """Order a symmetric pattern to limit fill. None if a factorisation takes more multiply-adds than `most_work`."""
-    p, entries = pattern.shape[0], pattern.tocoo()
-    off = entries.row != entries.col
-    graph = sparse.csr_array((np.ones(off.sum(), dtype=bool), (entries.row[off], entries.col[off])), shape=(p, p))
-    graph = graph + graph.T
+    p, graph = pattern.shape[0], _off_diagonal(pattern)
     limit, best = int(min(most_work, 2**62)), None
     for ordering in (_by_degree, _by_bandwidth):
-        order = ordering(graph)
+        order = ordering(graph).astype(np.int32)
         lower = _permuted_triangle(graph, order)
         work, starts = _trace(lower, limit, np.empty(0, dtype=np.int64))
         if work <= limit and starts[-1] <= _MOST_ENTRIES - 2 * p:
@@ -77,11 +74,17 @@ def analyse(pattern: Any, most_work: float) -> Structure | None:
     _, starts = _trace(lower, work, columns)
     factor = sparse.csr_array((np.ones(count, dtype=bool), columns, starts), shape=(p, p))
     factor.sort_indices()
-    return Structure(order.astype(np.int32), starts.astype(np.int32), factor.indices.astype(np.int32), work)
+    return Structure(order, starts.astype(np.int32), factor.indices.astype(np.int32), work)
+
+
+def _off_diagonal(pattern: Any) -> Any:
+    below = sparse.tril(pattern, -1, format="csr")
+    below.data = np.ones(below.nnz, dtype=bool)  # stored zeros count
+    return sparse.csr_array(below + below.T)
 
 
 def _ranks(order: np.ndarray) -> np.ndarray:
-    rank = np.empty(order.size, dtype=np.int64)
+    rank = np.empty(order.size, dtype=order.dtype)
     rank[order] = np.arange(order.size)
     return rank
 

@@ -1,5 +1,6 @@
 """Decides which normal variables are drawn together."""
 
+import contextlib
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -75,7 +76,6 @@ def normal_updates(target: Target, block: Sequence[Var], request: Request) -> li
         return [draw(block)]
     nodes = walk(term.statistic for term in normal_view(target, block)[1])
     entries = sum(matrix.entries for node in nodes if isinstance(node, Affine) for matrix, _ in node.terms)
-    try:
+    with contextlib.suppress(TooCostly):  # a handler would keep the failed attempt's arrays alive
         return [draw(block, budget=min(max(LEAST_BUDGET, BUDGET_AN_ENTRY * entries), 1e9))]
-    except TooCostly:
-        return [draw([v for v in block if v is one or v in small]) for one in large]
+    return [draw([v for v in block if v is one or v in small]) for one in large]

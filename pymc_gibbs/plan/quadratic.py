@@ -81,14 +81,14 @@ class Quadratic:
     @cached_property
     def off_diagonal(self) -> sparse.csr_array | None:
         """The symmetric pattern of Q off its diagonal; None if labels choose the places."""
-        places = [np.zeros((2, 0), int)]
+        places = [np.zeros((2, 0), np.int32)]
         for rows, columns, _ in self.entries:
             if rows is not columns:
                 if not (isinstance(rows, Const) and isinstance(columns, Const)):
                     return None
-                places.append(np.array([rows.value, columns.value], int)[:, rows.value != columns.value])
+                places.append(np.array([rows.value, columns.value], np.int32)[:, rows.value != columns.value])
         i, j = np.hstack(places)
-        pattern = sparse.csr_array((np.ones(i.size), (i, j)), shape=(self.size, self.size))
+        pattern = sparse.csr_array((np.ones(i.size, bool), (i, j)), shape=(self.size, self.size))
         return sparse.csr_array(pattern + pattern.T)
 
     @property

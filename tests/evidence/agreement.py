@@ -20,7 +20,10 @@ from tests.evidence.grammar import build
 from tests.evidence.oracle import Oracle, uncompiled
 
 UNDERFLOW = -30.0  # below this, a probability in PyMC's graph may round to zero
-REJECTED_BY_PYMC = ("Alloc static input type", "Runtime broadcasting not allowed")  # some broadcasts of mixtures
+REJECTED_BY_PYMC = (
+    *("Alloc static input type", "Runtime broadcasting not allowed"),  # some broadcasts of mixtures
+    *("Boolean scalar indexing", "vectorize with zero size"),  # vectors with nothing observed
+)
 
 
 def summed(nodes):
@@ -168,7 +171,7 @@ def assert_agreement(source):
     try:
         with uncompiled():
             return Counter(_compare(build(source)))
-    except ValueError as error:
+    except (ValueError, NotImplementedError) as error:
         if not str(error).startswith(REJECTED_BY_PYMC):
             raise
         return Counter(["models that PyMC rejects"])
