@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pymc_gibbs.algebra.expression import Node, Var, constant, scatter, take
-from pymc_gibbs.algebra.functions import exp, function, log
+from pymc_gibbs.algebra.expression import TINY, Node, Var, constant, scatter, take
+from pymc_gibbs.algebra.functions import exp, function, log, maximum
 from pymc_gibbs.plan.bounds import own_bounds
 from pymc_gibbs.plan.target import Target
 from pymc_gibbs.plan.update import Update
@@ -16,8 +16,13 @@ def unconstrained(x: Var) -> Node:
     """A real variable mapped from its interval to the whole line."""
     lower, upper = own_bounds(x)
     if lower == -np.inf:
-        return x if upper == np.inf else log(upper - x)
-    return log(x - lower) if upper == np.inf else log(x - lower) - log(upper - x)
+        return x if upper == np.inf else _log_gap(upper - x, upper)
+    return _log_gap(x - lower, lower) - (0.0 if upper == np.inf else _log_gap(upper - x, upper))
+
+
+def _log_gap(gap: Node, end: float) -> Node:
+    """A start may lie on a closed end, and a draw may round to one."""
+    return log(gap if gap.lower > 0 else maximum(gap, max(np.spacing(abs(end)), TINY)))
 
 
 def constrained(u: Node, x: Var) -> tuple[Node, Node]:

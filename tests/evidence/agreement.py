@@ -4,6 +4,7 @@ import copy
 from collections import Counter
 
 import numpy as np
+import pymc as pm
 
 from pymc_gibbs.algebra.calls import KernelFailure
 from pymc_gibbs.algebra.expression import Var, add, total
@@ -20,10 +21,6 @@ from tests.evidence.grammar import build
 from tests.evidence.oracle import Oracle, uncompiled
 
 UNDERFLOW = -30.0  # below this, a probability in PyMC's graph may round to zero
-REJECTED_BY_PYMC = (
-    *("Alloc static input type", "Runtime broadcasting not allowed"),  # some broadcasts of mixtures
-    *("Boolean scalar indexing", "vectorize with zero size"),  # vectors with nothing observed
-)
 
 
 def summed(nodes):
@@ -166,12 +163,23 @@ def _compare(model):
     return ["models", *("exact" if v in exact else "inexact" if v in planned.variables else "refused" for v in start)]
 
 
+def _pymc_can_evaluate(source):
+    """It cannot with some mixtures and masks, or a start that its transform does not reach. No code of ours runs."""
+    try:
+        model = build(source)
+        start = pm.initial_point.make_initial_point_fn(model=model, return_transformed=False)(0)
+        Oracle(model).logp(start)
+    except Exception:
+        return False
+    return not any(np.isnan(x).any() for x in start.values())
+
+
 def assert_agreement(source):
     """Returns counts: of models, and of variables by what became of them."""
-    try:
-        with uncompiled():
+    with uncompiled():
+        try:
             return Counter(_compare(build(source)))
-    except (ValueError, NotImplementedError) as error:
-        if not str(error).startswith(REJECTED_BY_PYMC):
-            raise
-        return Counter(["models that PyMC rejects"])
+        except Exception:
+            if _pymc_can_evaluate(source):
+                raise
+            return Counter(["models that PyMC rejects"])

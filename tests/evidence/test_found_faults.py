@@ -3,6 +3,7 @@
 import numpy as np
 import pymc as pm
 import pytest
+from scipy import stats
 
 import pymc_gibbs as pg
 from pymc_gibbs.algebra.expression import TINY, Var
@@ -12,6 +13,7 @@ from pymc_gibbs.runtime.program import Machine
 from pymc_gibbs.runtime.statements import Assign
 from tests.evidence.agreement import assert_agreement
 from tests.evidence.grammar import build
+from tests.posteriors.truth import N, assert_posterior, generator
 
 POSITIVE = (TINY, np.inf)
 
@@ -62,3 +64,23 @@ def test_a_scalar_summed_along_an_axis():
 def test_a_batch_of_random_walks():
     walks = "x = pm.GaussianRandomWalk('x', [0.5, -1], [1, 2], init_dist=pm.Normal.dist([0, 3]), shape=(2, 3))"
     assert assert_agreement(f"{walks}\npm.Normal('y', x, observed=np.eye(2, 3))")["exact"] == 1
+
+
+def test_a_bounded_block_that_labels_leave_without_precision():
+    with pm.Model() as model:
+        x = pm.Mixture("x", [0.5, 0.5], [pm.Uniform.dist(-2, 3), pm.Normal.dist(1, 0.5)], shape=2)
+        pm.Normal("y", x.sum(), observed=0.3)
+    rng = generator()
+    x = np.where(rng.random((N, 2)) < 0.5, rng.uniform(-2, 3, (N, 2)), rng.normal(1, 0.5, (N, 2)))
+    assert_posterior(model, {"x": x}, stats.norm.logpdf(0.3, x.sum(1)), uses="whitened")
+
+
+@pytest.mark.parametrize("start", [0.5, 4.0])
+def test_a_slice_update_that_starts_on_a_bound(start):
+    with pm.Model() as model:
+        shape = pm.Uniform("shape", 0.5, 4, initval=start)
+        pm.Gamma("y", shape, pm.Gamma("rate", 2, 1), observed=1.3)
+    rng = generator()
+    prior = {"shape": rng.uniform(0.5, 4, N), "rate": rng.gamma(2, 1, N)}
+    weight = stats.gamma.logpdf(1.3, prior["shape"], scale=1 / prior["rate"])
+    assert_posterior(model, prior, weight, uses="slice", inexact=["shape"])

@@ -13,6 +13,7 @@ from pymc_gibbs.algebra.calls import Work, call
 from pymc_gibbs.algebra.expression import Node, Var, concatenate, constant, fixed_values, scatter, take
 from pymc_gibbs.algebra.functions import log_ndtr_between
 from pymc_gibbs.kernels import truncated
+from pymc_gibbs.kernels.control import unless_singular
 from pymc_gibbs.kernels.draws import draw_truncated_normal
 from pymc_gibbs.plan.bounds import Bounds
 from pymc_gibbs.plan.quadratic import Quadratic
@@ -37,7 +38,11 @@ def bounded_draw(
     order = _loosest_first(target, view, quadratic, bounds)
     if order is None:
         return f"truncated {method}", statements
-    return "truncated normal, whitened", [*statements, *_whitened_sweep(quadratic, bounds, x, order)]
+    whitened = _whitened_sweep(quadratic, bounds, x, order)
+    if not quadratic.is_fixed:  # labels may leave a coordinate with only its bounds, and the plain sweep copes
+        skips = Var("skips left", 1)
+        whitened = [Assign(skips, constant(1.0)), Run(unless_singular, skips, whitened, sometimes=True)]
+    return "truncated normal, whitened", [*statements, *whitened]
 
 
 def coordinate_draw(quadratic: Quadratic, bounds: Bounds, x: Var) -> tuple[str, list[Statement]]:
