@@ -7,14 +7,15 @@ from dataclasses import replace
 from pymc_gibbs.algebra.expression import Var, linear_parts
 from pymc_gibbs.algebra.slopes import TooLarge
 from pymc_gibbs.plan.augmentations import INTERVAL, LOGIT, PROBIT
-from pymc_gibbs.plan.moves import jump
+from pymc_gibbs.plan.moves import jump, marginal
 from pymc_gibbs.plan.moves.interweave import interweavings
 from pymc_gibbs.plan.moves.selection import collapsed_indicators
 from pymc_gibbs.plan.moves.slice import slice_update
 from pymc_gibbs.plan.target import Target
-from pymc_gibbs.plan.update import Augmentation, Block, Refused
+from pymc_gibbs.plan.update import Augmentation, Block, Refused, Update
 
 MOST_CUTPOINTS = 64
+LEAST_EFFECTS = 8  # fewer do not pin their hyperparameters
 
 
 def accelerated(target: Target, blocks: list[Block], moves: Collection[str], unit_of: dict[Var, int]) -> list[Block]:
@@ -27,7 +28,11 @@ def accelerated(target: Target, blocks: list[Block], moves: Collection[str], uni
         for h in movable:
             last = [block for block in blocks if h in block.variables][-1]
             last.updates += [replace(update, extra=True) for update in interweavings(target, h, movable)]
-    return _add_jumps(target, blocks, unit_of) if "jump" in moves else blocks
+    if "jump" in moves:
+        blocks = _add_jumps(target, blocks, unit_of)
+    if "collapse" in moves:
+        _collapse_effects(target, blocks, unit_of)
+    return blocks
 
 
 def _collapse_indicators(target: Target, blocks: list[Block], unit_of: dict[Var, int]) -> list[Block]:
@@ -59,6 +64,30 @@ def _collapse_cutpoints(target: Target, blocks: list[Block]) -> None:
             with contextlib.suppress(Refused):
                 move = slice_update(target, v, MOST_CUTPOINTS)
                 block.updates.append(replace(move, method="slice with the latents integrated out", extra=True))
+
+
+def _collapse_effects(target: Target, blocks: list[Block], unit_of: dict[Var, int]) -> None:
+    """Many effects pin the few positive variables that govern them, in the centred form and the non-centred too."""
+    updates = [update for block in blocks for update in block.updates]
+    for block in [block for block in blocks if block.gate is None]:
+        unit = [v for other in blocks for v in other.variables if unit_of.get(v) == unit_of.get(block.variables[0])]
+        for redraw in [update for update in block.updates if update.conditional.ordinate and not update.extra]:
+            if chosen := _hyperparameters(target, redraw, dict.fromkeys(unit), updates):
+                with contextlib.suppress(Refused, TooLarge):
+                    block.updates.append(marginal.marginal_move(target, chosen, redraw))
+
+
+def _hyperparameters(target: Target, redraw: Update, movable: Collection[Var], updates: list[Update]) -> list[Var]:
+    """The small positive variables that govern a block; and where all fit, the others in its factors too."""
+    effects, factors = redraw.variables, redraw.view.factors
+    positive = [v for v in movable if v.lower >= 0 and target.unknowns[v].kind == "real" and v not in effects]
+    small = [v for v in positive if v.size <= marginal.MOST_ELEMENTS and any(v in f.logp.variables for f in factors)]
+    priors = [factor for factor in factors if factor.name in [v.name for v in effects]]
+    scaling = [update.variables[0] for update in updates if not set(update.carried).isdisjoint(effects)]
+    governing = [v for v in small if v in scaling or any(v in factor.logp.variables for factor in priors)]
+    if not governing or sum(v.size for v in effects) < LEAST_EFFECTS:
+        return []
+    return next((group for group in (small, governing) if sum(v.size for v in group) <= marginal.MOST_ELEMENTS), [])
 
 
 def _slow_latents(block: Block) -> set[Augmentation]:

@@ -126,6 +126,10 @@ class Quadratic:
                 parts.append(scatter(constant(place(j, i)), values, size))
         return add(np.zeros(size), *parts)
 
+    def parts(self, x: Node) -> dict[Var, Node]:
+        """A vector over the block, by variable."""
+        return {v: take(x, start + np.arange(v.size)) for v, start in slopes.starts(self.block).items()}
+
     def log_density(self) -> list[Node]:
         x = concatenate(self.block)
         return [self.shift * x, *(-values * pick(x, rows) * pick(x, columns) for rows, columns, values in self.entries)]

@@ -3,10 +3,15 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 
+import numpy as np
+
 from pymc_gibbs.algebra.calls import Work, call
-from pymc_gibbs.algebra.expression import Node
+from pymc_gibbs.algebra.expression import Node, Var, constant, take, total
+from pymc_gibbs.algebra.functions import log
 from pymc_gibbs.kernels import cholesky, sparse_cholesky
+from pymc_gibbs.kernels.control import unless_singular
 from pymc_gibbs.plan.quadratic import Quadratic
+from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
 MOST_DENSE = 3000
 ALWAYS_DENSE = 8
@@ -20,7 +25,16 @@ class Solver:
     name: str
     lower: Callable[[Node], Node]
     upper: Callable[[Node], Node]
-    factor: Node
+    factor: Node  # every format ends with the reciprocals of L's diagonal
+
+    def half_log_determinant(self, p: int) -> Node:
+        return -total(log(take(self.factor, np.arange(self.factor.size - p, self.factor.size))))
+
+
+def if_regular(statements: list[Statement]) -> list[Statement]:
+    """An optional move, which is left out whenever one of its factorisations fails."""
+    skips = Var("skips left", 1)
+    return [Assign(skips, constant(1.0)), Run(unless_singular, skips, statements, sometimes=True)]
 
 
 def dense_solver(precision: Node, p: int) -> Solver:

@@ -9,6 +9,8 @@ from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.runtime.program import Machine
 from pymc_gibbs.runtime.statements import Statement
 
+Ordinate = tuple[dict[Var, Node], Node]
+
 
 class Refused(Exception):
     """A rule does not hold; the message says what is in the way, and `factor` names it if it is a child."""
@@ -36,12 +38,14 @@ class Augmentation:
 class Conditional:
     """A full conditional, by the very parameters that its draw uses.
 
-    The elements of `log_density` sum to its log density at the present value, up to a constant.
+    The elements of `log_density` sum to its log density at the present value, up to a constant. An `ordinate`
+    is some point, and the log density there up to a number that depends on no variable.
     """
 
     family: str
     parameters: dict[str, Any]
     log_density: Sequence[Node]
+    ordinate: Ordinate | None = None
 
 
 @dataclass(frozen=True)

@@ -140,7 +140,7 @@ class Comparison:
         program = compile_program({"sweep": sweep(planned.units, "systematic")}, kept=list(start))
         chain = Chain(Sampler(program, tuners_of(planned)), self.rng, tuning=True)
         chain.machine.load(start)
-        chain.run("sweep", 30)
+        chain.run("sweep", 300)  # long enough for warm-up to switch moves on
         point = {v: chain.machine[v].copy() for v in start}
         assert self.read(point) > -np.inf, f"the sweeps left the support: {self.named(point)}"
         self.check_point(point)
@@ -163,15 +163,14 @@ def _compare(model):
     return ["models", *("exact" if v in exact else "inexact" if v in planned.variables else "refused" for v in start)]
 
 
-def _pymc_can_evaluate(source):
-    """It cannot with some mixtures and masks, or a start that its transform does not reach. No code of ours runs."""
+def _logp_at_pymcs_start(source):
+    """NaN if PyMC fails, as with some mixtures and masks, or a start beyond its transform. No code of ours runs."""
     try:
         model = build(source)
         start = pm.initial_point.make_initial_point_fn(model=model, return_transformed=False)(0)
-        Oracle(model).logp(start)
+        return np.nan if any(np.isnan(x).any() for x in start.values()) else Oracle(model).logp(start)[0]
     except Exception:
-        return False
-    return not any(np.isnan(x).any() for x in start.values())
+        return np.nan
 
 
 def assert_agreement(source):
@@ -179,7 +178,10 @@ def assert_agreement(source):
     with uncompiled():
         try:
             return Counter(_compare(build(source)))
-        except Exception:
-            if _pymc_can_evaluate(source):
+        except Exception as error:
+            logp = _logp_at_pymcs_start(source)
+            if logp == -np.inf and isinstance(error, ValueError) and "has zero probability" in str(error):
+                return Counter(["models with no start"])
+            if not np.isnan(logp):
                 raise
             return Counter(["models that PyMC rejects"])

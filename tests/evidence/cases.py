@@ -103,6 +103,23 @@ def wide(b):
     pm.Normal("y", beta @ design.T + OFFSET[:3], [0.5, 1, 2])
 
 
+def wide_with_scales(b):
+    design = np.random.default_rng(0).normal(size=(3, 32)) / 4
+    beta = pm.Normal("beta", 0.3, pm.Gamma("spread", 3, 3, shape=(*b, 1)), shape=(*b, 32))
+    pm.Normal("y", beta @ design.T + OFFSET[:3], tau=pm.Gamma("tau", 3, 1, shape=(*b, 1)))
+
+
+def pooled_rates(b):
+    shape, rate = pm.Gamma("shape", 4, 2, shape=(*b, 1)), pm.Gamma("rate", 4, 3, shape=(*b, 1))
+    pm.Poisson("y", pm.Gamma("rates", shape, rate, shape=(*b, 3)) * [0.5, 2, 4])
+    pm.Normal("y2", 0, pt.sqrt(pm.InverseGamma("variances", shape + 1, rate, shape=(*b, 2))))
+
+
+def pooled_chances(b):
+    mean, count = pm.Beta("mean", 4, 3, shape=(*b, 1)), pm.Gamma("count", 6, 1, shape=(*b, 1))
+    pm.Binomial("y", 5, pm.Beta("p", mean * count, (1 - mean) * count, shape=(*b, 3)))
+
+
 def crossed(b):
     rng = np.random.default_rng(0)
     rows, columns = rng.integers(0, 66, (2, 400)) * (np.arange(400) > 2)
@@ -247,8 +264,11 @@ CASES = {
     "repeated rows": (repeated_rows, ["normal", "Gamma"], {"stacked": True}),
     "logarithms": (logarithms, ["for its logarithm"], {}),
     "wide": (wide, ["by its rows"], {}),
+    "wide with scales": (wide_with_scales, ["by its rows", "'beta' integrated out"], {}),
+    "pooled rates": (pooled_rates, ["'rates' integrated out", "'variances' integrated out"], {}),
+    "pooled chances": (pooled_chances, ["'p' integrated out"], {}),
     "crossed": (crossed, ["joint normal, sparse"], {}),
-    "walk": (walk, ["joint normal, sparse", "interweaving with 'x'"], {}),
+    "walk": (walk, ["joint normal, sparse", "interweaving with 'x'", "'x' integrated out"], {}),
     "wishart": (wishart, ["Wishart"], {}),
     **{f"centred, {prior}": (partial(effects, prior, True), [NON_CENTRED], {}) for prior in SCALES},
     **{f"non-centred, {prior}": (partial(effects, prior, False), [CENTRED], {}) for prior in SCALES},

@@ -7,6 +7,7 @@ from pymc_gibbs.plan import schedule
 from pymc_gibbs.plan.moves import interweave, rescale
 from pymc_gibbs.plan.moves import slice as slicing
 from pymc_gibbs.plan.rules import gamma
+from pymc_gibbs.plan.solvers import Solver
 from pymc_gibbs.plan.target import Target
 from pymc_gibbs.runtime.statements import Run
 
@@ -42,6 +43,11 @@ def zero_sums_counted_as_free(monkeypatch):
 def slice_with_a_wrong_jacobian(monkeypatch):
     constrained = slicing.constrained
     monkeypatch.setattr(slicing, "constrained", lambda u, x: (constrained(u, x)[0], 0.75 * constrained(u, x)[1]))
+
+
+def determinant_off_by_a_tenth(monkeypatch):
+    exact = Solver.half_log_determinant
+    monkeypatch.setattr(Solver, "half_log_determinant", lambda self, p: 0.9 * exact(self, p))
 
 
 def stale_latents(monkeypatch):

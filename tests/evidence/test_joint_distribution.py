@@ -43,6 +43,7 @@ def test_scans(scan, elementwise, count):
         (faults.interweaving_with_a_wrong_jacobian, "non-centred, half-normal"),
         (faults.zero_sums_counted_as_free, "zero sums, centred"),
         (faults.slice_with_a_wrong_jacobian, "shapes"),
+        (faults.determinant_off_by_a_tenth, "walk"),
         (faults.stale_latents, "ordinal, there and back"),
     ],
 )

@@ -38,6 +38,15 @@ class Proposal:
     degrees: float
 
 
+def fit_proposal(origin: np.ndarray, mean: np.ndarray, squares: np.ndarray) -> Proposal | None:
+    """From the first two moments of some draws about `origin`, if they span the space."""
+    try:
+        factor = np.linalg.cholesky((squares - np.outer(mean, mean)) * (HEAVY_TAILS - 1) / HEAVY_TAILS)
+    except np.linalg.LinAlgError:
+        return None
+    return Proposal(origin + mean, factor, HEAVY_TAILS) if np.isfinite(factor).all() else None
+
+
 def _default_degrees(size: int) -> float:
     return 10.0 + 5 * size
 
@@ -99,12 +108,7 @@ class _ProposalTuner:
 
     def _from_moments(self, moments: np.ndarray, calls: float) -> Proposal | None:
         p = self.centre.size
-        covariance = moments[p:].reshape(p, p) - np.outer(moments[:p], moments[:p])
-        try:
-            factor = np.linalg.cholesky(covariance * (HEAVY_TAILS - 1) / HEAVY_TAILS)
-        except np.linalg.LinAlgError:
-            return None
-        return Proposal(self.proposal.centre + moments[:p], factor, HEAVY_TAILS) if calls >= 10 * p else None
+        return fit_proposal(self.proposal.centre, moments[:p], moments[p:].reshape(p, p)) if calls >= 10 * p else None
 
 
 def can_jump(target: Target, block: Sequence[Var]) -> bool:

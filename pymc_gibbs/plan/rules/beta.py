@@ -4,8 +4,10 @@ Prior: Beta or Uniform(0, 1). Children: Bernoulli, Binomial, NegativeBinomial, G
 weights (x, 1 − x). Conditional: Beta(1 + Σs, 1 + Σf), element by element.
 """
 
-from pymc_gibbs.algebra.expression import Var
-from pymc_gibbs.algebra.functions import log, log1m
+import math
+
+from pymc_gibbs.algebra.expression import Var, constant, total
+from pymc_gibbs.algebra.functions import lgamma, log, log1m
 from pymc_gibbs.algebra.terms import weight_of
 from pymc_gibbs.kernels.draws import draw_beta
 from pymc_gibbs.plan.bounds import own_bounds
@@ -21,6 +23,7 @@ def beta(target: Target, x: Var) -> Update:
     view, terms = target.view([x], lambda term: term.statistic in statistics, "Beta")
     a, b = (weight_of(statistic, terms) + 1 for statistic in statistics)
     draw = Run(draw_beta, x.size, a, b, x, x.logs["log"], x.logs["log1m"])
-    return Update(
-        (x,), "Beta", [draw], view, Conditional("beta", {"a": a, "b": b}, [(a - 1) * log(x), (b - 1) * log1m(x)])
-    )
+    density = [(a - 1) * log(x), (b - 1) * log1m(x)]
+    at_half = total(lgamma(a + b) - lgamma(a) - lgamma(b) - math.log(2) * (a + b))
+    conditional = Conditional("beta", {"a": a, "b": b}, density, ({x: constant(0.5, x.size)}, at_half))
+    return Update((x,), "Beta", [draw], view, conditional)

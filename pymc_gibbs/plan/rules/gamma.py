@@ -7,13 +7,13 @@ standard deviations (p = −2). Conditional: x^p ~ Gamma((1 + Σs)/p, Σr), elem
 
 from collections.abc import Sequence
 
-from pymc_gibbs.algebra.expression import TINY, Node, Power, Var
-from pymc_gibbs.algebra.functions import log
+from pymc_gibbs.algebra.expression import TINY, Node, Power, Var, constant, total
+from pymc_gibbs.algebra.functions import lgamma, log
 from pymc_gibbs.algebra.terms import Term, weight_of
 from pymc_gibbs.kernels.draws import draw_gamma
 from pymc_gibbs.plan.bounds import own_bounds
 from pymc_gibbs.plan.target import Target
-from pymc_gibbs.plan.update import Conditional, Refused, Update
+from pymc_gibbs.plan.update import Conditional, Ordinate, Refused, Update
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
 
@@ -45,6 +45,6 @@ def gamma(target: Target, x: Var) -> Update:
     ]
     density = [(shape * p - 1) * log(x), -rate * x**p]
     method = {1.0: "Gamma", -1.0: "inverse Gamma"}.get(p, f"Gamma for its power {p:g}")
-    return Update(
-        (x,), method, statements, view, Conditional("gamma", {"shape": shape, "rate": rate, "power": p}, density)
-    )
+    ordinate: Ordinate = {x: constant(1.0, x.size)}, total(shape * log(rate) - lgamma(shape) - rate)
+    conditional = Conditional("gamma", {"shape": shape, "rate": rate, "power": p}, density, ordinate)
+    return Update((x,), method, statements, view, conditional)

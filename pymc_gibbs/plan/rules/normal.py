@@ -13,9 +13,9 @@ from scipy import sparse
 
 from pymc_gibbs.algebra import matrices
 from pymc_gibbs.algebra.calls import call
-from pymc_gibbs.algebra.expression import Node, Var, apply, concatenate, take
+from pymc_gibbs.algebra.expression import Node, Var, apply, concatenate
 from pymc_gibbs.algebra.functions import exp, log
-from pymc_gibbs.algebra.slopes import MOST_PAIRS, TooLarge, starts
+from pymc_gibbs.algebra.slopes import MOST_PAIRS, TooLarge
 from pymc_gibbs.algebra.terms import Term
 from pymc_gibbs.graph.factor import Unknown
 from pymc_gibbs.graph.tensor import Tensor
@@ -27,7 +27,7 @@ from pymc_gibbs.plan.moves.rescale import rescaled_shift
 from pymc_gibbs.plan.quadratic import Quadratic, affine_factors
 from pymc_gibbs.plan.rules.truncated_normal import bounded_draw, coordinate_draw
 from pymc_gibbs.plan.rules.wide_normal import wide_draw
-from pymc_gibbs.plan.solvers import cheapest_solver
+from pymc_gibbs.plan.solvers import Solver, cheapest_solver
 from pymc_gibbs.plan.target import Target
 from pymc_gibbs.plan.update import Conditional, Refused, Update, View
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
@@ -57,16 +57,17 @@ def normal(
     quadratic = Quadratic(terms, block)
     x = block[0] if len(block) == 1 else Var("block", quadratic.size)
     parameters = {"quadratic": quadratic, "bounds": bounds}
+    ordinate = None
     try:
         if bounds.is_free and not elementwise and (wide := wide_draw(quadratic, x, budget)):
-            method, (statements, density), fragile = "joint normal, by its rows", wide, False
+            method, (statements, density, ordinate), fragile = "joint normal, by its rows", wide, False
         else:
             if not bounds.is_free:
                 method, statements = bounded_draw(target, view, quadratic, bounds, x, elementwise)
-            elif (quadratic.is_diagonal or not elementwise) and (
-                solved := _joint_draw(target, view, quadratic, x, budget, rescale)
-            ):
-                method, statements = solved
+            elif (quadratic.is_diagonal or not elementwise) and (solver := cheapest_solver(quadratic, budget)):
+                method, statements = _joint_draw(target, view, quadratic, solver, x, rescale)
+                mean = solver.upper(solver.lower(quadratic.shift))
+                ordinate = quadratic.parts(mean), solver.half_log_determinant(x.size)
             elif budget < MOST_WORK and not elementwise:
                 raise TooCostly("its factorisation is too costly")
             else:
@@ -75,18 +76,15 @@ def normal(
             fragile = not (quadratic.is_diagonal or quadratic.is_fixed)
     except TooLarge:
         raise TooCostly(f"its precision matrix needs more than {MOST_PAIRS:,} products") from None
-    statements += [Assign(v, take(x, start + np.arange(v.size))) for v, start in starts(block).items()]
+    statements += [Assign(v, part) for v, part in quadratic.parts(x).items()]
     if fragile:
         statements = [Run(unless_singular, Var("skips left", 1), statements, sometimes=True)]
-    return Update(tuple(block), method, statements, view, Conditional("normal", parameters, density))
+    return Update(tuple(block), method, statements, view, Conditional("normal", parameters, density, ordinate))
 
 
 def _joint_draw(
-    target: Target, view: View, quadratic: Quadratic, x: Var, budget: float, rescale: bool
-) -> tuple[str, list[Statement]] | None:
-    solver = cheapest_solver(quadratic, budget)
-    if solver is None:
-        return None
+    target: Target, view: View, quadratic: Quadratic, solver: Solver, x: Var, rescale: bool
+) -> tuple[str, list[Statement]]:
     method = "normal" if solver.name == "diagonal" else f"joint normal, {solver.name}"
     noise = Var("noise", x.size)
     first: list[Statement] = [Run(draw_normal, x.size, noise)]

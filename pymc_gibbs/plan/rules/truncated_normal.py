@@ -13,11 +13,10 @@ from pymc_gibbs.algebra.calls import Work, call
 from pymc_gibbs.algebra.expression import Node, Var, concatenate, constant, fixed_values, scatter, take
 from pymc_gibbs.algebra.functions import log_ndtr_between
 from pymc_gibbs.kernels import truncated
-from pymc_gibbs.kernels.control import unless_singular
 from pymc_gibbs.kernels.draws import draw_truncated_normal
 from pymc_gibbs.plan.bounds import Bounds
 from pymc_gibbs.plan.quadratic import Quadratic
-from pymc_gibbs.plan.solvers import MOST_DENSE, dense_solver
+from pymc_gibbs.plan.solvers import MOST_DENSE, dense_solver, if_regular
 from pymc_gibbs.plan.target import Target
 from pymc_gibbs.plan.update import Refused, View
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
@@ -40,8 +39,7 @@ def bounded_draw(
         return f"truncated {method}", statements
     whitened = _whitened_sweep(quadratic, bounds, x, order)
     if not quadratic.is_fixed:  # labels may leave a coordinate with only its bounds, and the plain sweep copes
-        skips = Var("skips left", 1)
-        whitened = [Assign(skips, constant(1.0)), Run(unless_singular, skips, whitened, sometimes=True)]
+        whitened = if_regular(whitened)
     return "truncated normal, whitened", [*statements, *whitened]
 
 

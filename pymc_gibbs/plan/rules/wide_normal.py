@@ -8,20 +8,22 @@ import numpy as np
 
 from pymc_gibbs.algebra import slopes
 from pymc_gibbs.algebra.calls import Work, call
-from pymc_gibbs.algebra.expression import Node, Var, add, concatenate, scatter, take
+from pymc_gibbs.algebra.expression import Node, Var, add, concatenate, scatter, take, total
+from pymc_gibbs.algebra.functions import log
 from pymc_gibbs.algebra.matrices import Gather
 from pymc_gibbs.kernels import products
 from pymc_gibbs.kernels.draws import draw_normal
 from pymc_gibbs.plan.quadratic import Quadratic
 from pymc_gibbs.plan.solvers import MOST_DENSE, dense_solver
+from pymc_gibbs.plan.update import Ordinate
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
 LEAST_WIDTH = 32
 MOST_SHARE = 0.6  # of rows to columns; beyond, n²p/2 multiply-adds are more than a dense factorisation's p³/6
 
 
-def wide_draw(quadratic: Quadratic, x: Var, budget: float) -> tuple[list[Statement], list[Node]] | None:
-    """The draw and its log density, neither of which forms the p×p precision."""
+def wide_draw(quadratic: Quadratic, x: Var, budget: float) -> tuple[list[Statement], list[Node], Ordinate] | None:
+    """The draw, its log density and its ordinate at the mean, none of which forms the p×p precision."""
     p, block = x.size, quadratic.block
     if p < LEAST_WIDTH or quadratic.products:
         return None
@@ -50,16 +52,22 @@ def wide_draw(quadratic: Quadratic, x: Var, budget: float) -> tuple[list[Stateme
     i, j = np.divmod(np.arange(n * n), n)
     solver = dense_solver(outer * take(root, i) * take(root, j) + (i == j), n)
 
+    def rows_at(point: Node) -> Node:
+        return root * (call(products.dense_rows, n, p, design, point, size=n) + slopes.at_zero(residual, block))
+
+    def corrected(point: Node, errors: Node | float) -> Node:
+        weights = root * solver.upper(solver.lower(rows_at(point) + errors))
+        return point - variance * call(products.dense_columns, p, n, design, weights, size=p)
+
     noise, from_prior = Var("noise", p + n), Var("prior draw", p)
-    fitted = call(products.dense_rows, n, p, design, from_prior, size=n) + slopes.at_zero(residual, block)
-    weights = root * solver.upper(solver.lower(root * fitted + take(noise, p + np.arange(n))))
-    present = call(products.dense_rows, n, p, design, concatenate(block), size=n) + slopes.at_zero(residual, block)
     statements: list[Statement] = [
         Run(draw_normal, p + n, noise),
         Assign(from_prior, prior.shift * variance + variance**0.5 * take(noise, np.arange(p))),
-        Assign(x, from_prior - variance * call(products.dense_columns, p, n, design, weights, size=p)),
+        Assign(x, corrected(from_prior, take(noise, p + np.arange(n)))),
     ]
-    return statements, [*prior.log_density(), -0.5 * (root * present) ** 2]
+    height = solver.half_log_determinant(n) - 0.5 * total(log(variance))
+    ordinate = quadratic.parts(corrected(prior.shift * variance, 0.0)), height
+    return statements, [*prior.log_density(), -0.5 * rows_at(concatenate(block)) ** 2], ordinate
 
 
 def _couples(found: list[slopes.Slope]) -> bool:
