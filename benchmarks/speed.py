@@ -66,4 +66,6 @@ def measure(name):
             kept = {key: result[key] for key in ("ess", "draws", "seconds", "ess_per_s")}
             results[sampler] = kept | {"faults": faults(result, REFERENCE[name])}
             _log.info("%s, %s: %s", name, sampler, results[sampler])
+    plan = pg.explain(case.model)
+    results["sample"]["faults"] += [f"{v} not exact" for v in plan if not (plan[v].exact or v in case.not_exact)]
     return results

@@ -1,4 +1,4 @@
-"""Products of matrices, which are row-major, with vectors and with each other.
+"""Products of matrices, which are row-major, with vectors, and weighted Gram matrices.
 
 Most are so small that a call to BLAS would cost more than the arithmetic. The large ones are blocked for registers
 and caches as in Goto and van de Geijn (2008), "Anatomy of high-performance matrix multiplication".
@@ -270,42 +270,4 @@ def weighted_gram(n: int, p: int, q: int, left: In, right: In, weights: In, work
             for j in range(i):
                 keep_scalar()
                 out[j * p + i] = out[i * p + j]
-    return OK
-
-
-@inline
-def _product_tile(k: int, m: int, left: In, right: In, out: Out) -> None:
-    """Four rows and eight columns of a product."""
-    a0 = a1 = b0 = b1 = c0 = c1 = d0 = d1 = spread(0.0)
-    for j in range(k):
-        x0, x1 = load(right, j * m), load(right, j * m + 4)
-        a, b, c, d = spread(left[j]), spread(left[k + j]), spread(left[2 * k + j]), spread(left[3 * k + j])
-        a0, a1, b0, b1 = fma(a, x0, a0), fma(a, x1, a1), fma(b, x0, b0), fma(b, x1, b1)
-        c0, c1, d0, d1 = fma(c, x0, c0), fma(c, x1, c1), fma(d, x0, d0), fma(d, x1, d1)
-    store(out, 0, a0)
-    store(out, 4, a1)
-    store(out, m, b0)
-    store(out, m + 4, b1)
-    store(out, 2 * m, c0)
-    store(out, 2 * m + 4, c1)
-    store(out, 3 * m, d0)
-    store(out, 3 * m + 4, d1)
-
-
-@kernel
-def multiply_matrices(batch: int, n: int, k: int, m: int, left: In, right: In, out: Out) -> int:
-    """out[b] = left[b] (n × k) @ right[b] (k × m)."""
-    for b in range(batch):
-        x, y, product = shifted(left, b * n * k), shifted(right, b * k * m), shifted(out, b * n * m)
-        if m == 1:
-            _dot_rows(n, k, x, y, product)
-        elif n < 4 or m < 8:
-            for i in range(n):
-                _add_rows(m, k, m, y, shifted(x, i * k), n > 0, shifted(product, i * m))
-        else:
-            # The last tiles overlap those before them, and write some entries again.
-            for row in range(0, n, 4):
-                for column in range(0, m, 8):
-                    i, j = min(row, n - 4), min(column, m - 8)
-                    _product_tile(k, m, shifted(x, i * k), shifted(y, j), shifted(product, i * m + j))
     return OK

@@ -132,12 +132,6 @@ def _log_scaled(x: float, twos: float, small: float) -> float:
 
 
 @inline
-def log_positive(x: float) -> float:
-    """A cheaper log(x) for x known to be positive, finite and not subnormal."""
-    return _log_scaled(x, 0.0, -0.0)
-
-
-@inline
 def _with_log_limits(x: float, value: float) -> float:
     """`value` where log(x) is finite, and log(x) elsewhere."""
     return choose(x <= 0.0, choose(x == 0.0, -math.inf, math.nan), choose(x < math.inf, value, x))
@@ -166,11 +160,6 @@ def log1p_unit(x: float) -> float:
 def sigmoid(x: float) -> float:
     odds = exp(-abs(x))
     return choose(x > 0.0, 1.0, odds) / (1.0 + odds)
-
-
-@inline
-def log_sigmoid(x: float) -> float:
-    return choose(x > 0.0, 0.0, x) - log1p_unit(exp(-abs(x)))
 
 
 @inline

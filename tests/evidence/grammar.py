@@ -294,7 +294,7 @@ class Writer:
             lambda: f"{dirichlet((2,))}[{self.index(2, own)}]",
             lambda: f"{dirichlet(own)}[..., ::-1]",
             pair if k == 2 else lambda: dirichlet(own),
-            lambda: f"pt.special.softmax({self.leaf('real', (*own, k))}, axis=-1)",
+            lambda: f"pt.special.softmax(np.float64(1) * {self.leaf('real', (*own, k))}, axis=-1)",
         )
 
     # Distributions: a name and its arguments

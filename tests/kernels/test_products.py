@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 
 from pymc_gibbs.kernels.abi import OK
-from pymc_gibbs.kernels.products import dense_columns, dense_rows, multiply_matrices, sparse_rows, weighted_gram
+from pymc_gibbs.kernels.products import dense_columns, dense_rows, sparse_rows, weighted_gram
 from tests.kernels.fenced import call, fenced
 
 SIZES = [0, 1, 2, 3, 4, 5, 7, 8, 9, 15, 16, 17, 35]
@@ -53,13 +53,6 @@ def test_weighted_gram_of_one_array_with_itself(p, q):
     assert weighted_gram(603, p, q, rows, rows, weights, np.empty(603), out) == OK
     assert_allclose(out, rows[:p] * weights @ rows[:q].T, atol=1e-11)
     assert p != q or np.array_equal(out, out.T)
-
-
-def test_multiply_matrices():
-    random = np.random.default_rng(3)
-    for n, k, m in itertools.product([1, 3, 4, 9], [0, 1, 2, 11], [1, 2, 3, 7, 8, 21]):
-        left, right = random.normal(size=(3, n, k)), random.normal(size=(3, k, m))
-        assert_allclose(result(multiply_matrices, 3, n, k, m, left, right, shape=(3, n, m)), left @ right, atol=1e-12)
 
 
 def test_an_infinite_entry_reaches_only_its_own_results():
