@@ -121,6 +121,6 @@ def marginal_move(target: Target, hyperparameters: Sequence[Var], redraw: Update
     names = ", ".join(repr(v.name) for v in redraw.variables)
     conditional = Conditional("other", {}, [factor.logp for factor in view.factors])
     return Update(
-        tuple(hyperparameters), f"if slow, Metropolis with {names} integrated out", statements, view, conditional,
+        tuple(hyperparameters), f"Metropolis with {names} integrated out, if slow", statements, view, conditional,
         exact=False, carried=redraw.variables, tuner=switch, extra=True,
     )  # fmt: skip
