@@ -5,7 +5,7 @@ from typing import Any
 from pymc_gibbs.kernels.abi import EMPTY_SUPPORT, INDEX_OUT_OF_RANGE, NOT_FINITE, NOT_POSITIVE_DEFINITE
 
 _CAUSES = {
-    NOT_FINITE: "a parameter or a draw is not finite. The posterior may be improper",
+    NOT_FINITE: "a parameter or a draw is not finite. The posterior may be improper, or a scale too near zero",
     NOT_POSITIVE_DEFINITE: "its precision matrix is singular. The posterior may be improper, or predictors "
     "(nearly) collinear; centre them, or use a tighter prior",
     EMPTY_SUPPORT: "no value has positive probability, or its bounds are empty",

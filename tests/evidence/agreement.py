@@ -9,6 +9,7 @@ import pymc as pm
 from pymc_gibbs.algebra.calls import KernelFailure
 from pymc_gibbs.algebra.expression import Var, add, total
 from pymc_gibbs.drivers.chain import Chain, Sampler, tuners_of
+from pymc_gibbs.errors import SamplingError
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
 from pymc_gibbs.plan.schedule import draw_latents, sweep
@@ -20,6 +21,7 @@ from pymc_gibbs.runtime.statements import Assign
 from tests.evidence.grammar import build
 from tests.evidence.oracle import Oracle, uncompiled
 
+LOST_SCALE = 1e-14  # a residual of this size is lost in the rounding of its mean
 UNDERFLOW = -30.0  # below this, a probability in PyMC's graph may round to zero
 
 
@@ -140,10 +142,16 @@ class Comparison:
         program = compile_program({"sweep": sweep(planned.units, "systematic")}, kept=list(start))
         chain = Chain(Sampler(program, tuners_of(planned)), self.rng, tuning=True)
         chain.machine.load(start)
-        chain.run("sweep", 300)  # long enough for warm-up to switch moves on
+        try:
+            chain.run("sweep", 300)  # long enough for warm-up to switch moves on
+        except SamplingError:
+            if any(chain.machine[v].min() < LOST_SCALE for v in start if v.lower > 0 and v.size):
+                return ["runs stopped by a scale below rounding"]
+            raise
         point = {v: chain.machine[v].copy() for v in start}
         assert self.read(point) > -np.inf, f"the sweeps left the support: {self.named(point)}"
         self.check_point(point)
+        return []
 
 
 def _compare(model):
@@ -158,9 +166,10 @@ def _compare(model):
     planned = posterior.plan(Request(tuple(posterior.graph.unknowns)))
     for update in planned.updates:
         comparison.check_update(update, start)
-    comparison.check_sweeps(planned, start)
+    stops = comparison.check_sweeps(planned, start)
     exact = {v for update in planned.updates if update.exact and not update.extra for v in update.variables}
-    return ["models", *("exact" if v in exact else "inexact" if v in planned.variables else "refused" for v in start)]
+    fates = ("exact" if v in exact else "inexact" if v in planned.variables else "refused" for v in start)
+    return ["models", *stops, *fates]
 
 
 def _logp_at_pymcs_start(source):

@@ -116,8 +116,9 @@ def pooled_rates(b):
 
 
 def pooled_chances(b):
+    """Without the halves, some of PyMC's draws round to exactly 1."""
     mean, count = pm.Beta("mean", 4, 3, shape=(*b, 1)), pm.Gamma("count", 6, 1, shape=(*b, 1))
-    pm.Binomial("y", 5, pm.Beta("p", mean * count, (1 - mean) * count, shape=(*b, 3)))
+    pm.Binomial("y", 5, pm.Beta("p", 0.5 + mean * count, 0.5 + (1 - mean) * count, shape=(*b, 3)))
 
 
 def crossed(b):

@@ -545,7 +545,7 @@ class Writer:
             bound,
             bound,
             lambda: f"-0.5 * {x()} ** 2",
-            lambda: f"-0.25 * pt.log({x('positive')})",
+            lambda: "0.25 * pt.log({0}) - {0}".format(x("positive")),  # bounded, so the posterior stays proper
             lambda: f"-{x('positive')}",
             lambda: f"pm.logp(pm.Normal.dist({x()}, {self.parameter('positive', shape)}), 0.5)",
         )

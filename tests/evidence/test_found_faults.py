@@ -11,7 +11,9 @@ from pymc_gibbs.algebra.functions import exp, log
 from pymc_gibbs.runtime.compiler import compile_program
 from pymc_gibbs.runtime.program import Machine
 from pymc_gibbs.runtime.statements import Assign
+from tests.evidence import cases
 from tests.evidence.agreement import assert_agreement
+from tests.evidence.geweke import Trial
 from tests.evidence.grammar import build
 from tests.posteriors.truth import N, assert_posterior, generator
 
@@ -84,3 +86,10 @@ def test_a_slice_update_that_starts_on_a_bound(start):
     prior = {"shape": rng.uniform(0.5, 4, N), "rate": rng.gamma(2, 1, N)}
     weight = stats.gamma.logpdf(1.3, prior["shape"], scale=1 / prior["rate"])
     assert_posterior(model, prior, weight, uses="slice", inexact=["shape"])
+
+
+def test_latents_are_rescaled_whether_or_not_a_proposal_is_accepted():
+    """Doing so only on acceptance is an error too small for 4,000 replicates to see."""
+    trial = Trial(cases.everything, 30_000)
+    (tape,) = (tape for tape in trial.moved if "integrated out" in tape)
+    assert not trial.failures([tape])

@@ -1,8 +1,8 @@
 """A few hyperparameters h, moved by Metropolis with the conjugate block x that they govern integrated out.
 
-For any point x*, p(h) = p(x*, h) / p(x* | h), and a rule's conditional supplies the divisor. If the proposal
-is accepted, x is drawn afresh, which makes this one Metropolis step on (h, x) together. It costs about three
-draws of x, so it is switched on only where warm-up finds h slow, and stays on only if it helps.
+For any point x*, p(h) = p(x*, h) / p(x* | h), and a rule's conditional supplies the divisor. Then x is
+drawn afresh. All this costs about three draws of x, so it is switched on only where warm-up finds h slow,
+and stays on only if it helps.
 """
 
 from collections.abc import Sequence
@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from pymc_gibbs.algebra.calls import Work, python_ops
-from pymc_gibbs.algebra.expression import Node, Var, add, constant, substitute, take, total
+from pymc_gibbs.algebra.expression import Node, Var, add, substitute, take, total
 from pymc_gibbs.algebra.functions import equal, function, less, require
 from pymc_gibbs.algebra.terms import depends
 from pymc_gibbs.kernels import metropolis
@@ -106,15 +106,14 @@ def marginal_move(target: Target, hyperparameters: Sequence[Var], redraw: Update
         return equal(total(less(function("abs", u - switch.centre), REACH)), p)
 
     body = [Assign(density, add(space.density(marginal), require(near(space.u))))]
-    accept = [*(Assign(v, x) for v, x in space.values.items()), *redraw.statements]
     step: list[Statement] = [
         Assign(space.u, space.present),
-        Assign(switch.state, constant(0.0), metropolis.ACCEPTED),
         Run(
             metropolis.jump, p, switch.centre, switch.factor, False, switch.state, Var("last", p), Work(1), Work(1),
             Work(2 * p), space.u, density, body,
         ),
-        Run(when_equal, take(switch.state, np.array([metropolis.ACCEPTED])), 1, accept, sometimes=True),
+        *(Assign(v, x) for v, x in space.values.items()),
+        *redraw.statements,  # also after a rejection, since it may move the latents on which acceptance depends
     ]  # fmt: skip
     attempt = Run(when_equal, near(space.present), 1, if_regular(step), sometimes=True)
     statements = [switch.watch(space.present), Run(when_equal, switch.on, 1, [attempt], sometimes=True)]
