@@ -1,4 +1,4 @@
-"""Measure speed, start-up, scaling and threads, and print the tables of docs/performance.md."""
+"""Measure speed, start-up, scaling, threads and kernels, and print the tables of docs/performance.md."""
 
 import argparse
 import json
@@ -6,7 +6,7 @@ import logging
 import sys
 from pathlib import Path
 
-from benchmarks import report, scaling, speed, startup, threads
+from benchmarks import kernels, report, scaling, speed, startup, threads
 from benchmarks.cases import CASES
 
 
@@ -33,7 +33,7 @@ def main():
             for name in args.cases:
                 keep(part, results.get(part, {}) | {name: by_case.measure(name)})
         else:
-            keep(part, {"scaling": scaling, "threads": threads}[part].measure())
+            keep(part, {"scaling": scaling, "threads": threads, "kernels": kernels}[part].measure())
     for part, found in results.items():
         print(report.TABLES[part](found), end="\n\n")
     if args.plot and "speed" in results:

@@ -17,13 +17,15 @@ def _figure(x):
 
 def ratios(results):
     """`sample` to the best peer, and the step to PyMC's own. A peer counts even where its answers are wrong."""
-    best = max(results[peer]["ess_per_s"] for peer in results if peer not in OURS)
+    best = np.nanmax([results[peer]["ess_per_s"] for peer in results if peer not in OURS])
     return results["sample"]["ess_per_s"] / best, results["step"]["ess_per_s"] / results["pymc"]["ess_per_s"]
 
 
 def speed_table(by_case):
     def cell(result):
-        return "–" if result is None else _figure(result["ess_per_s"]) + "†" * bool(result["faults"])
+        if result is None or np.isnan(result["ess_per_s"]):
+            return "–" if result is None else "timed out"
+        return _figure(result["ess_per_s"]) + "†" * bool(result["faults"])
 
     rows = [
         [name, *(cell(results.get(s)) for s in (*OURS, *PEER_NAMES)), *(f"**{_figure(x)}×**" for x in ratios(results))]
@@ -77,7 +79,18 @@ def threads_table(results):
     return _table(["case", "two threads ÷ one", "two processes ÷ one", "same draws"], rows)
 
 
-TABLES = {"speed": speed_table, "startup": startup_table, "scaling": scaling_table, "threads": threads_table}
+def kernels_table(results):
+    rows = [[r["kernel"], *(f"{_figure(1e9 * r[k])} ns" for k in ("ours", "theirs")), r["library"]] for r in results]
+    return _table(["kernel", "ours", "library", ""], rows)
+
+
+TABLES = {
+    "speed": speed_table,
+    "startup": startup_table,
+    "scaling": scaling_table,
+    "threads": threads_table,
+    "kernels": kernels_table,
+}
 
 
 def plot(by_case, path):

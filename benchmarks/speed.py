@@ -2,6 +2,7 @@
 
 import json
 import logging
+import subprocess
 import time
 from pathlib import Path
 
@@ -62,7 +63,12 @@ def measure(name):
             _log.warning("%s: skipping %s, which needs %s.", name, sampler, lacking)
             continue
         case = CASES[name]()
-        if result := ours(case, sampler) if sampler in OURS else peers.PEERS[sampler](case):
+        try:
+            result = ours(case, sampler) if sampler in OURS else peers.PEERS[sampler](case)
+        except subprocess.TimeoutExpired:
+            _log.warning("%s: %s did not finish a chain in %d s.", name, sampler, peers.PATIENCE)
+            results[sampler], result = {"ess_per_s": float("nan"), "faults": []}, None
+        if result:
             kept = {key: result[key] for key in ("ess", "draws", "seconds", "ess_per_s")}
             results[sampler] = kept | {"faults": faults(result, REFERENCE[name])}
             _log.info("%s, %s: %s", name, sampler, results[sampler])
