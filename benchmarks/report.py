@@ -5,6 +5,7 @@ import numpy as np
 from benchmarks.speed import OURS
 
 PEER_NAMES = {"pymc": "PyMC's steps", "nutpie": "nutpie", "jags": "JAGS", "jags_glm": "JAGS glm", "r": "R"}
+RESOLUTION = 1e6  # bytes; a smaller rise in resident memory is lost among pages freed earlier
 
 
 def _table(headings, rows):
@@ -47,7 +48,8 @@ def startup_table(by_case):
 
 def scaling_table(results):
     def row(model, small, large):
-        time, memory = (large[key] / max(small[key], 1e-12) for key in ("seconds", "memory"))
+        time = large["seconds"] / small["seconds"]
+        memory = f"{large['memory'] / small['memory']:.1f}×" if small["memory"] > RESOLUTION else "–"
         sweep, peak = f"{_figure(1000 * large['seconds'])} ms", f"{large['memory'] / 1e6:.0f} MB"
         return [
             model,
@@ -55,7 +57,7 @@ def scaling_table(results):
             sweep,
             f"{time:.1f}×",
             peak,
-            f"{memory:.1f}×",
+            memory,
             f"{large['memory'] / large['held']:.1f}×",
         ]
 

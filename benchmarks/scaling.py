@@ -5,6 +5,7 @@ import json
 import resource
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -69,6 +70,12 @@ def _sample(build, n: int, draws: int):
     return pg.sample(draws, tune=50, model=model, **options).posterior, sum(x.nbytes for x in data)
 
 
+def _peak_memory() -> int:
+    if sys.platform == "linux":  # where getrusage counts the peak of the parent process too
+        return 1024 * int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0])
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # bytes on macOS
+
+
 def measure_here(name: str, n: int) -> dict[str, float]:
     """Peak memory is counted from after a small run, which loads the libraries and kernels, and before the data."""
     (build,) = (model for model in MODELS if model.__name__ == name)
@@ -77,7 +84,7 @@ def measure_here(name: str, n: int) -> dict[str, float]:
     before = psutil.Process().memory_info().rss
     draws = 200 if build is not regression else 200_000
     posterior, data = _sample(build, n, draws)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+    peak = _peak_memory()
     stored = sum(x.nbytes for x in posterior.data_vars.values())
     return dict(
         rows=n, seconds=posterior.attrs["sampling_time"] / (draws + 50), memory=peak - before, held=data + stored
