@@ -30,7 +30,7 @@ def main():
     with pm.Model():
         pm.Poisson("counts", pm.Gamma("rate", 2, 1), observed=counts)
         # pg.sample runs the same updates, with whole chains in compiled code.
-        without = pg.log_evidence(pg.sample(random_seed=1, progressbar=False))
+        without = pg.log_evidence(pg.sample(chains=4, random_seed=1, progressbar=False))
 
     log_factor = float(with_change - without)
     error = float(np.hypot(with_change["mcse"], without["mcse"]))
