@@ -21,6 +21,9 @@ from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
 from pymc_gibbs.runtime.program import Point
 
+# Early releases of PyMC 5.28 count the warm-up from the first step's "tune", if any step of the run has that statistic.
+STATS = {SWEEPS_STAT: int} | ({"tune": bool} if "tune" in pm.Metropolis.stats_dtypes_shapes else {})
+
 
 def free_names(model: pm.Model, variables: Any) -> tuple[str, ...]:
     """The names of free variables, given as random variables, their value variables, or names."""
@@ -61,7 +64,7 @@ class PlannedStep(BlockedStep):
 
     name = "gibbs"
     default_blocked = True
-    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {SWEEPS_STAT: (int, [])}
+    stats_dtypes_shapes: ClassVar[dict[str, Any]] = {name: (dtype, []) for name, dtype in STATS.items()}
     _advice = ""  # what to change, when the step cannot hold
     _compiled = True  # whether `sample` can run it without `pm.sample`
 
@@ -81,7 +84,7 @@ class PlannedStep(BlockedStep):
     ) -> None:
         self._model = model
         self._request = replace(request, sweeps=None if sweeps == "auto" else check_count("sweeps", sweeps, 1))
-        self.stats_dtypes = [{SWEEPS_STAT: int}]
+        self.stats_dtypes = [dict(STATS)]
         self.rng, self.tune, self._running = get_random_generator(rng), True, False
         self._current: tuple[Posterior, Planned] | None = None
         self._stepper: Stepper | None = None
@@ -158,7 +161,10 @@ class PlannedStep(BlockedStep):
             stepper, point = self._begin(point)
         if stepper.chain.tuning and not self.tune:
             stepper.chain.stop_tuning()
-        return stepper.step(point), [{SWEEPS_STAT: stepper.sweeps}]
+        return stepper.step(point), self._stats(stepper.sweeps)
+
+    def _stats(self, sweeps: int) -> list[dict[str, Any]]:
+        return [{SWEEPS_STAT: sweeps, "tune": self.tune} if "tune" in STATS else {SWEEPS_STAT: sweeps}]
 
     def _stepper_on(self, posterior: Posterior) -> Stepper:
         planned = self._planned_on(posterior)

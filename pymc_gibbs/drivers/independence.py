@@ -15,7 +15,6 @@ from scipy import special, stats
 from pymc_gibbs.algebra.expression import Node, Var, add, total
 from pymc_gibbs.algebra.slopes import starts
 from pymc_gibbs.drivers.base_step import PlannedStep, free_names
-from pymc_gibbs.drivers.chain import SWEEPS_STAT
 from pymc_gibbs.drivers.stepper import PymcPoint, Stepper
 from pymc_gibbs.graph.numeric import Walker
 from pymc_gibbs.plan.moves.jump import HEAVY_TAILS, Proposal, Unconstrained
@@ -207,7 +206,7 @@ class IndependenceMetropolis(PlannedStep):
         if self._stepper is None or not self._running or self._stepper.posterior.data.replaced():
             point = self._begin(point)[1]
         assert self._move is not None
-        return self._move(point), [{SWEEPS_STAT: 1}]
+        return self._move(point), self._stats(1)
 
 
 class _OwnMove:

@@ -136,6 +136,7 @@ def test_what_is_left_to_pymc_is_logged_once(run, caplog):
 
 @pytest.mark.parametrize("progressbar", [True, "combined"])
 def test_pymcs_progress_bar_runs(progressbar, capsys, monkeypatch):
+    monkeypatch.setenv("COLUMNS", "200")  # a narrow table loses its headings
     monkeypatch.setattr("pymc.progress_bar.rich_progress.stderr", sys.stderr, raising=False)  # PyMC 5 binds it early
     via_pm(models.with_leftover(), 30, progressbar=progressbar)
     assert "Progress" in "".join(capsys.readouterr())
