@@ -12,11 +12,12 @@ from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.algebra.functions import NUMPY
 from pymc_gibbs.kernels import control
 from pymc_gibbs.kernels.abi import CALLBACK_FAILED, STATUS_BITS
-from pymc_gibbs.kernels.rng import new_state
+from pymc_gibbs.kernels.rng import STATE_WORDS, new_state
 from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place, PythonCall
 from pymc_gibbs.runtime.statements import External
 
 Point = dict[Var, np.ndarray]
+CACHE_LINE = 128  # bytes; processors with lines of 64 fetch them in pairs
 
 
 @dataclass
@@ -34,6 +35,12 @@ class Program:
                 _ = instruction.kernel.address
 
 
+def _own_cache_lines(size: int) -> np.ndarray:
+    """Aligned zeros that share no cache line with what another thread writes."""
+    padded = np.zeros(size + 2 * CACHE_LINE // 8)
+    return padded[-padded.ctypes.data % CACHE_LINE // 8 :][:size]
+
+
 class Machine:
     """One chain's memory and generator. Different machines may run on different threads at once."""
 
@@ -44,10 +51,10 @@ class Machine:
         externals: Mapping[str, np.ndarray] | None = None,
     ) -> None:
         self._homes, self._externals = program.homes, dict(externals or {})
-        padded = np.zeros(program.size + 8)
-        self._memory = padded[-padded.ctypes.data % 64 // 8 :]
+        self._memory = _own_cache_lines(program.size)
         self._base = self._memory.ctypes.data
-        self._generator = new_state(rng or np.random.default_rng(0))
+        self._generator = _own_cache_lines(STATE_WORDS).view(np.uint64)
+        self._generator[:] = new_state(rng or np.random.default_rng(0))
         self._alive: list[Any] = [program]  # the tapes hold bare addresses of these
         self._labels: dict[int, str] = {}
         self._raised: BaseException | None = None
