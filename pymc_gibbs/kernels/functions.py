@@ -4,25 +4,14 @@ import math
 
 import numpy as np
 
-from pymc_gibbs.kernels.abi import OK, In, Kernel, Out, kernel, routine
+from pymc_gibbs.kernels.abi import OK, In, Kernel, Out, kernel
 from pymc_gibbs.kernels.machine import stack_floats, stack_words
 from pymc_gibbs.kernels.polygamma import digamma, trigamma
-from pymc_gibbs.kernels.special import (
-    SQRT_HALF,
-    erfcx,
-    erfcx_positive,
-    exp,
-    log,
-    log1p,
-    log_ndtr,
-    ndtr,
-    sigmoid,
-)
+from pymc_gibbs.kernels.special import erfcx, exp, log, log1p, log_ndtr, log_normal_mass, ndtr, sigmoid
 from pymc_gibbs.kernels.tables import LOG_NDTR_RANGE, LOG_SIGMOID_RANGE, tabulated_log_ndtr, tabulated_log_sigmoid
 
 _BLOCK = 512
 _FEW = 4  # too few to fill a vector, so libm's shorter latency wins
-_LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
 
 
 @kernel
@@ -236,27 +225,9 @@ UNARY: dict[str, Kernel] = {
 }
 
 
-@routine
-def _log_mass(lower: float, upper: float) -> float:
-    if lower >= upper:
-        return -math.inf
-    if lower + upper < 0.0:
-        lower, upper = -upper, -lower
-    width, middle = upper - lower, 0.5 * lower + 0.5 * upper
-    if width * (1.0 + middle) < 0.02:
-        # Any difference of cdfs would cancel, so integrate the density's Taylor series about the middle.
-        w, m = width * width, (width * middle) ** 2
-        series = (m - w) / 24.0 + (m * m - 6.0 * m * w + 3.0 * w * w) / 1920.0
-        return math.log(width * (1.0 + series)) - 0.5 * middle * middle - _LOG_SQRT_TWO_PI
-    if lower < 0.0:
-        return math.log1p(-(ndtr(lower) + ndtr(-upper)))
-    near, far = erfcx_positive(lower * SQRT_HALF), erfcx_positive(upper * SQRT_HALF)
-    return math.log(0.5 * (near - far * math.exp(-width * middle))) - 0.5 * lower * lower
-
-
 @kernel
 def log_ndtr_between(n: int, lower: In, upper: In, out: Out) -> int:
     """log(Φ(upper) − Φ(lower)), which is −inf for lower ≥ upper. The bounds may be infinite."""
     for i in range(n):
-        out[i] = _log_mass(lower[i], upper[i])
+        out[i] = log_normal_mass(lower[i], upper[i])
     return OK

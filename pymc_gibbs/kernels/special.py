@@ -74,6 +74,7 @@ _ERFCX = (
 )
 
 SQRT_HALF = math.sqrt(0.5)
+_LOG_SQRT_TWO_PI = 0.5 * math.log(2 * math.pi)
 _LOG2_E = 1 / math.log(2)
 # log 2 in two parts. The first has 32 bits, so its product with an exponent is exact.
 _LN2_HIGH = 2977044471 / 2**32
@@ -200,3 +201,26 @@ def log_ndtr(x: float) -> float:
     lost = ((1.0 - rest) - tail) * (1.0 + tail)
     positive = x > 0.0
     return _log_scaled(choose(positive, rest, scaled_tail), 0.0, choose(positive, lost, -0.5 * x * x))
+
+
+@inline
+def log_normal_mass(lower: float, upper: float) -> float:
+    """log(Φ(upper) − Φ(lower)). Three forms share one logarithm, each as log(inside) + outside."""
+    mirrored = lower + upper < 0.0
+    a, b = choose(mirrored, -upper, lower), choose(mirrored, -lower, upper)
+    width, middle = b - a, 0.5 * a + 0.5 * b
+    near, far = 0.5 * erfcx_positive(abs(a) * SQRT_HALF), 0.5 * erfcx_positive(b * SQRT_HALF)
+
+    # Across 0 it is 1 less both tails, with the rounding put back. An infinite end must not cost a slow underflow.
+    tails = near * exp_of_square(a, -0.5) + far * exp_of_square(choose(b < math.inf, b, 0.0), -0.5)
+    rest = 1.0 - tails
+    inside = choose(a < 0.0, rest, near - far * exp_weight(-width * middle))
+    outside = choose(a < 0.0, ((1.0 - rest) - tails) / rest, -0.5 * a * a)
+
+    # Where any difference of cdfs would cancel, integrate the density's Taylor series about the middle.
+    narrow = width * (1.0 + middle) < 0.02
+    w, m = width * width, (width * middle) * (width * middle)
+    series = (m - w) * (1 / 24) + (m * m - 6.0 * m * w + 3.0 * w * w) * (1 / 1920)
+    inside = choose(narrow, width * (1.0 + series), inside)
+    outside = choose(narrow, -0.5 * middle * middle - _LOG_SQRT_TWO_PI, outside)
+    return choose(lower >= upper, -math.inf, log(inside) + outside)
