@@ -61,9 +61,9 @@ class FamilyReader:
             value = value.at(np.moveaxis(value.positions, -1, 0))  # both distributions have time first
             differences = elementwise(Node.__sub__, value[1:], value[:-1])
             return [self.factor(name, first, value[:1])[0], self.factor(name, steps, differences)[0]]
-        found = kind_of(dist) is pm.Categorical.rv_type and ordinal.ordered_probit_inputs(*parameters_of(dist))
-        if found:
-            eta, cutpoints, sigma = map(self.tensor, found)
+        categorical = kind_of(dist) is pm.Categorical.rv_type
+        if categorical and (found := ordinal.ordered_probit_inputs(parameters_of(dist)[0], self.tensor)):
+            eta, cutpoints, sigma = found
             rows, parameters = ordinal.ordered_probit(value, eta, cutpoints, sigma)
             return [
                 _factor(name, rows, "interval_normal", value, parameters),

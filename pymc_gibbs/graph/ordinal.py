@@ -1,8 +1,9 @@
 """Recognises `pm.OrderedProbit`, which is a Categorical over a large graph that differs by version."""
 
+import contextlib
 import itertools
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -13,11 +14,12 @@ from pytensor.compile.ops import ViewOp
 from pytensor.graph.basic import Constant, Variable, equal_computations
 from pytensor.tensor.basic import Join
 from pytensor.tensor.elemwise import DimShuffle
-from pytensor.tensor.subtensor import Subtensor
+from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 
 from pymc_gibbs.algebra.expression import Node, pick
 from pymc_gibbs.algebra.functions import log_ndtr_between, maximum, minimum
 from pymc_gibbs.graph.indexing import join
+from pymc_gibbs.graph.numeric import Walker
 from pymc_gibbs.graph.tensor import Tensor, as_tensor, elementwise
 from pymc_gibbs.graph.univariate import between, positive
 
@@ -59,9 +61,8 @@ def _as_passed(scale: Variable) -> Iterator[Any]:
             yield from (float(x.data), int(x.data)) if float(x.data).is_integer() else [float(x.data)]
 
 
-def ordered_probit_inputs(p: Variable) -> tuple[Variable, Variable, Variable] | None:
+def _inputs(p: Variable) -> tuple[Variable, Variable, Variable] | None:
     """The predictor, cutpoints and scale. They are guessed, then proved by having PyMC build `p` again."""
-    p = unwrapped(p)
     if not (_is(p, ps.Exp) and _is(p.owner.inputs[0], Join)):
         return None
     last = p.owner.inputs[0].owner.inputs[-1]
@@ -72,28 +73,69 @@ def ordered_probit_inputs(p: Variable) -> tuple[Variable, Variable, Variable] | 
         return None
     guesses = [*map(_before_reshuffling, column.owner.inputs[0].owner.inputs), _as_passed(ratio.owner.inputs[1])]
     for eta, cutpoints, sigma in itertools.product(*guesses):
-        if cutpoints.ndim and equal_computations([pm.OrderedProbit.compute_p(eta, cutpoints, sigma)], [p]):
-            return eta, cutpoints, pt.as_tensor(sigma)
+        with contextlib.suppress(ValueError, TypeError, IndexError):  # the shapes of a wrong guess need not fit
+            if cutpoints.ndim and equal_computations([pm.OrderedProbit.compute_p(eta, cutpoints, sigma)], [p]):
+                return eta, cutpoints, pt.as_tensor(sigma)
     return None
 
 
-def ordered_probit(x: Tensor, eta: Tensor, cutpoints: Tensor, sigma: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
-    """The log density, and its parameters: the predictor, the scale and the cutpoints either side of `x`."""
+def ordered_probit_inputs(p: Variable, read: Callable[[Variable], Tensor]) -> list[Tensor] | None:
+    """The predictor, cutpoints and scale behind `p`, or behind the rows of it that PyMC takes to impute data."""
+    whole = p = unwrapped(p)
+    while any(_is(whole, kind) for kind in (ViewOp, DimShuffle, Subtensor, AdvancedSubtensor)):
+        whole = whole.owner.inputs[0]
+    if (found := _inputs(whole)) is None:
+        return None
+    eta, cutpoints, sigma = map(read, found)
+    if whole is p:
+        return [eta, cutpoints, sigma]
+    batch, width = np.broadcast_shapes(eta.shape, cutpoints.shape[:-1]), cutpoints.shape[-1] + 1
+    if (rows := _rows_taken(p, whole, (*batch, width))) is None:
+        return None
+    eta, sigma = (Tensor(x.flat(batch), batch).at(rows) for x in (eta, sigma))
+    if len(cutpoints.shape) > 1:
+        cutpoints = cutpoints.at(np.broadcast_to(cutpoints.positions, (*batch, width - 1)).reshape(-1, width - 1)[rows])
+    return [eta, cutpoints, sigma]
+
+
+def _rows_taken(part: Variable, whole: Variable, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The numbers of the rows of `whole` that `part` holds, if it holds fixed, entire rows."""
+    if whole.ndim != len(shape):
+        return None
+    try:
+        taken = np.asarray(Walker({whole: np.arange(np.prod(shape)).reshape(shape)})(part))
+    except ValueError:  # an index depends on a variable
+        return None
+    if taken.shape[-1:] != shape[-1:]:
+        return None
+    rows = taken[..., 0] // shape[-1]
+    return rows if np.array_equal(taken, rows[..., None] * shape[-1] + np.arange(shape[-1])) else None
+
+
+def _either_side(x: Tensor, cutpoints: Tensor) -> list[Tensor]:
+    """The cutpoints below and above each category."""
     *batch, last = cutpoints.shape
     ends = np.full((*batch, 1), np.inf)
     table = join([-ends, cutpoints, ends], -1)
 
-    def cutpoint(side: int) -> Tensor:
-        def chosen(label: Node, first: Node) -> Node:
-            return pick(table.node, first + side + minimum(maximum(label, 0), last))
+    def chosen(label: Node, start: Node) -> Node:
+        return pick(table.node, start + minimum(maximum(label, 0), last))
 
-        return elementwise(chosen, x, as_tensor(table.positions[..., 0]))
+    return [elementwise(chosen, x, as_tensor(table.positions[..., side])) for side in (0, 1)]
+
+
+def ordered_probit(x: Tensor, eta: Tensor, cutpoints: Tensor, sigma: Tensor) -> tuple[Tensor, dict[str, Tensor]]:
+    """The log density, and its parameters. The gaps are `lower` and `upper`, less the first cutpoint."""
 
     def density(x: Node, mu: Node, sigma: Node, lower: Node, upper: Node) -> Node:
-        return log_ndtr_between((lower - mu) / sigma, (upper - mu) / sigma) + between(0, x, last) + positive(sigma)
+        support = between(0, x, cutpoints.shape[-1]) + positive(sigma)
+        return log_ndtr_between((lower - mu) / sigma, (upper - mu) / sigma) + support
 
-    parameters = {"mu": eta, "sigma": sigma, "lower": cutpoint(0), "upper": cutpoint(1)}
-    return elementwise(density, x, *parameters.values()), parameters
+    lower, upper = _either_side(x, cutpoints)
+    lower_gap, upper_gap = _either_side(x, elementwise(Node.__sub__, cutpoints, cutpoints[..., :1]))
+    parameters = {"mu": eta, "sigma": sigma, "lower": lower, "upper": upper}
+    gaps = {"first cutpoint": cutpoints[..., 0], "lower gap": lower_gap, "upper gap": upper_gap}
+    return elementwise(density, x, *parameters.values()), parameters | gaps
 
 
 def increasing(cutpoints: Tensor) -> Node:

@@ -132,7 +132,7 @@ def describe(
     if not understood or (chain and axes is not None and "ordered" in kinds):
         refusal, bounds = f"its transform {type(transform).__name__} restricts it in a way that has no rule", []
     elif not integer and _has_atoms_or_ties(dist):
-        refusal = f"its distribution, {dist.owner.op.name}, has no density that an update could use"
+        refusal = "its distribution has no density that an update could use"
     for lower, upper in bounds[:1]:
         low, high = max(low, lower.node.lower), min(high, upper.node.upper)
     if low > high or (low == high and not integer and not refusal):

@@ -7,7 +7,7 @@ from dataclasses import replace
 from pymc_gibbs.algebra.expression import Var, linear_parts
 from pymc_gibbs.algebra.slopes import TooLarge
 from pymc_gibbs.plan.augmentations import INTERVAL, LOGIT, PROBIT
-from pymc_gibbs.plan.moves import jump, marginal
+from pymc_gibbs.plan.moves import jump, marginal, shift
 from pymc_gibbs.plan.moves.interweave import interweavings
 from pymc_gibbs.plan.moves.selection import collapsed_indicators
 from pymc_gibbs.plan.moves.slice import slice_update
@@ -30,6 +30,8 @@ def accelerated(target: Target, blocks: list[Block], moves: Collection[str], uni
             last.updates += [replace(update, extra=True) for update in interweavings(target, h, movable)]
     if "jump" in moves:
         blocks = _add_jumps(target, blocks, unit_of)
+    if "joint" in moves:
+        _shift_cutpoints(target, blocks, unit_of)
     if "collapse" in moves:
         _collapse_effects(target, blocks, unit_of)
     return blocks
@@ -64,6 +66,18 @@ def _collapse_cutpoints(target: Target, blocks: list[Block]) -> None:
             with contextlib.suppress(Refused):
                 move = slice_update(target, v, MOST_CUTPOINTS)
                 block.updates.append(replace(move, method="slice with the latents integrated out", extra=True))
+
+
+def _shift_cutpoints(target: Target, blocks: list[Block], unit_of: dict[Var, int]) -> None:
+    draws = [update for block in blocks for update in block.updates if not update.extra]
+    normals = dict.fromkeys(update.variables for update in draws if update.conditional.family == "normal")
+    block_of = {v: block for block in blocks for v in block.variables}
+    for v, block in block_of.items():
+        effects = {x for factor in shift.ordinal_factors(target, v) for x in factor.parameters["mu"].variables}
+        related = [group for group in normals if effects.intersection(group) and v not in group]
+        if partners := [group for group in related if unit_of.get(group[0]) == unit_of.get(v)]:
+            with contextlib.suppress(Refused, TooLarge):
+                block.updates += [replace(update, extra=True) for update in shift.shifts(target, v, partners)]
 
 
 def _collapse_effects(target: Target, blocks: list[Block], unit_of: dict[Var, int]) -> None:

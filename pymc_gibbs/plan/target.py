@@ -50,6 +50,12 @@ class Target:
         other._forbidden = kinds
         return other
 
+    def restated(self, equals: Mapping[Factor, Factor]) -> "Target":
+        """The same posterior with some factors in equal forms, which have other latents."""
+        other = copy.copy(self)
+        other.factors = [equals.get(factor, factor) for factor in self.factors]
+        return other
+
     def rewrite(self, x: Node) -> Node:
         for replacements in self._changes:
             x = substitute(x, replacements)

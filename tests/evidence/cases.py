@@ -207,6 +207,14 @@ def ordinal(b):
     pm.OrderedProbit("y", slope * X[::2, 1], cutpoints, compute_p=False)
 
 
+def ordinal_effects(b):
+    """Two items with cutpoints of their own, each answered by two people."""
+    cuts = pm.Normal("cuts", [[-0.7, 0.7], [0, 1]], [1, 0.6], shape=(*b, 2, 2), transform=ordered)
+    sd, raw = pm.HalfNormal("sd", 1.2, shape=(*b, 1)), pm.Normal("raw", 0.2, 1, shape=(*b, 2))
+    cutpoints = (pt.sort(cuts) if b else cuts)[..., None, :]
+    pm.OrderedProbit("y", (sd * raw)[..., None, :], cutpoints, sigma=0.8, compute_p=False)
+
+
 def censored(b):
     mu, tau = pm.Normal("mu", 0.3, 1, shape=(*b, 1)), pm.Gamma("tau", 3, 3, shape=(*b, 1))
     pm.Censored("y", pm.Normal.dist(mu, tau=tau), -0.5, 1, shape=(*b, 3))
@@ -297,6 +305,8 @@ CASES = {
         for link in LINKS
     },
     "ordinal": (ordinal, ["latent normals", "latents integrated out"], {"data": {"y": [0, 1, 2]}}),
+    "ordinal effects": (ordinal_effects, ["a shift", "interweaving"], {"data": {"y": [[0, 1], [1, 2]]}}),
+    "ordinal effects, any data": (ordinal_effects, ["a shift"], {}),
     "ordinal, there and back": (
         ordinal,
         ["latents integrated out"],

@@ -1,10 +1,12 @@
 """Faults to plant, each a mistake that a Gibbs sampler could plausibly have."""
 
+from dataclasses import replace
+
 from pymc_gibbs.algebra.expression import constant
 from pymc_gibbs.algebra.functions import log
 from pymc_gibbs.graph import univariate
 from pymc_gibbs.plan import schedule
-from pymc_gibbs.plan.moves import interweave, rescale
+from pymc_gibbs.plan.moves import interweave, rescale, shift
 from pymc_gibbs.plan.moves import slice as slicing
 from pymc_gibbs.plan.rules import gamma
 from pymc_gibbs.plan.solvers import Solver
@@ -48,6 +50,16 @@ def slice_with_a_wrong_jacobian(monkeypatch):
 def determinant_off_by_a_tenth(monkeypatch):
     exact = Solver.half_log_determinant
     monkeypatch.setattr(Solver, "half_log_determinant", lambda self, p: 0.9 * exact(self, p))
+
+
+def predictor_left_behind_by_the_shift(monkeypatch):
+    measured = shift._from_the_first_cutpoint
+
+    def partly(factor):
+        mu = factor.parameters["mu"] - 0.7 * factor.parameters["first cutpoint"]
+        return replace(factor, parameters=measured(factor).parameters | {"mu": mu})
+
+    monkeypatch.setattr(shift, "_from_the_first_cutpoint", partly)
 
 
 def stale_latents(monkeypatch):

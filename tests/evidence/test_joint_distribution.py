@@ -44,6 +44,7 @@ def test_scans(scan, elementwise, count):
         (faults.zero_sums_counted_as_free, "zero sums, centred"),
         (faults.slice_with_a_wrong_jacobian, "shapes"),
         (faults.determinant_off_by_a_tenth, "walk"),
+        (faults.predictor_left_behind_by_the_shift, "ordinal effects"),
         (faults.stale_latents, "ordinal, there and back"),
     ],
 )

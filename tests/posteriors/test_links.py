@@ -118,6 +118,12 @@ def test_rare_outcomes_keep_mixing(link):
     assert min(az.ess(b[..., j]) for j in range(3)) > 0.1 * 2000
 
 
+def ordinal_weight(y, eta, cuts, sigma):
+    ends = np.pad(cuts, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
+    p = special.ndtr((ends[:, y + 1] - eta) / sigma) - special.ndtr((ends[:, y] - eta) / sigma)
+    return np.where(cuts[:, 0] < cuts[:, 1], rows(np.log(np.abs(p) + 1e-300)), -np.inf)
+
+
 @pytest.mark.parametrize("accelerate", [True, "collapse", False])
 def test_ordered_probit(accelerate):
     y = np.array([0, 1, 2, 1, 0, 2, 2])
@@ -128,10 +134,66 @@ def test_ordered_probit(accelerate):
         step = pg.Gibbs(accelerate=accelerate, sweeps=1 if accelerate else 5)
     rng = generator()
     b, cuts = rng.normal(0.4, 1, (N, 1)), rng.normal([-0.5, 0.8], 1, (N, 2))
-    ends = np.pad(cuts, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
-    p = special.ndtr((ends[:, y + 1] - b * X[:, 1]) / 1.3) - special.ndtr((ends[:, y] - b * X[:, 1]) / 1.3)
-    weight = np.where(cuts[:, 0] < cuts[:, 1], rows(np.log(np.abs(p) + 1e-300)), -np.inf)
+    weight = ordinal_weight(y, b * X[:, 1], cuts, 1.3)
     assert_posterior(model, {"b": b, "cuts": cuts}, weight, step, "integrated out" if accelerate else "latent normals")
+
+
+def test_ordered_probit_with_group_effects():
+    y, group = np.array([0, 1, 2, 1, 0, 2, 2]), np.array([0, 0, 1, 1, 2, 2, 1])
+    with pm.Model() as model:
+        effects = pm.Normal("effects", 0.3, pm.HalfNormal("sd", 1.2), shape=3)
+        cuts = pm.Normal("cuts", [-0.5, 0.8], [1, 0.7], transform=pm.distributions.transforms.ordered)
+        pm.OrderedProbit("y", effects[group] + OFFSET, cuts, sigma=1.3, observed=y)
+    rng = generator()
+    sd, cuts = np.abs(rng.normal(0, 1.2, (N, 1))), rng.normal([-0.5, 0.8], [1, 0.7], (N, 2))
+    effects = rng.normal(0.3, sd, (N, 3))
+    prior = {"effects": effects, "sd": sd, "cuts": cuts}
+    assert_posterior(model, prior, ordinal_weight(y, effects[:, group] + OFFSET, cuts, 1.3), uses="a shift")
+
+
+def test_ordered_probit_with_missing_answers_and_cutpoints_by_item():
+    y = np.ma.masked_array([[0, 1, 2], [2, 0, 1]], [[0, 1, 0], [0, 0, 0]])
+    means, sigma = np.array([[-0.5, 0.8], [-1, 0.2]]), np.array([0.8, 1.3, 1])
+    with pm.Model() as model:
+        cuts = pm.Normal("cuts", means, 0.7, transform=pm.distributions.transforms.ordered)
+        pm.OrderedProbit("y", pm.Normal("person", 0.3, 1, shape=3), cuts[:, None], sigma=sigma, observed=y)
+    rng = generator()
+    person, cuts = rng.normal(0.3, 1, (N, 3)), rng.normal(means, 0.7, (N, 2, 2))
+    weight = sum(
+        ordinal_weight(y[item].compressed(), person[:, seen], cuts[:, item], sigma[seen])
+        for item, seen in enumerate(~y.mask)
+    )
+    answer = (rng.normal(person[:, [1]], sigma[1]) > cuts[:, 0]).sum(1, keepdims=True)
+    prior = {"person": person, "cuts": cuts, "y_unobserved": answer}
+    assert_posterior(model, prior, weight, uses="a shift", inexact=["cuts"])
+
+
+def test_rows_of_ordered_probabilities_are_recognised_and_reversed_classes_are_not():
+    y, cuts, chosen = np.array([0, 2, 2, 1]), np.array([-0.5, 0.8]), np.array([6, 0, 0, 3])
+
+    def model_of(index):
+        with pm.Model() as model:
+            p = pm.OrderedProbit.compute_p(pm.Normal("b", 0.4, 1) * X[:, 1], cuts, 1.3)
+            pm.Categorical("y", p[index], observed=y)
+        return model
+
+    b = generator().normal(0.4, 1, (N, 1))
+    weight = ordinal_weight(y, b * X[chosen, 1], np.tile(cuts, (N, 1)), 1.3)
+    assert_posterior(model_of(chosen), {"b": b}, weight, uses="latent normals")
+    assert not pg.explain(model_of(np.s_[:4, ::-1]))["b"].exact
+
+
+@pytest.mark.parametrize("missing", [False, True])
+def test_cutpoints_mix_beside_many_effects(missing):
+    rng, group = generator(), np.arange(600) // 20
+    y = np.digitize(rng.normal(0, 0.8, 30)[group] + rng.normal(size=600), [-1, 0, 0.8])
+    with pm.Model() as model:
+        effects = pm.HalfNormal("sd", 1) * pm.Normal("raw", 0, 1, shape=30)
+        cuts = pm.Normal("cuts", [-1, 0, 1], 2, transform=pm.distributions.transforms.ordered)
+        observed = np.ma.masked_array(y, np.arange(600) % 50 == 0) if missing else y
+        pm.OrderedProbit("y", effects[group], cuts, observed=observed, compute_p=False)
+    cuts = draw(model, draws=1000, tune=100)["cuts"].values
+    assert min(az.ess(cuts[..., j]) for j in range(3)) > 0.2 * 2000
 
 
 @pytest.mark.parametrize(("lower", "upper", "accelerate"), [(0, None, True), (None, 1.2, False), (0, 1.2, False)])
