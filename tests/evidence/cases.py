@@ -304,9 +304,8 @@ CASES = {
         f"{link} effects": (partial(binary_effects, link), ["Metropolis", NON_CENTRED], {"data": {"y": [1, 1, 1, 0]}})
         for link in LINKS
     },
-    "ordinal": (ordinal, ["latent normals", "latents integrated out"], {"data": {"y": [0, 1, 2]}}),
-    "ordinal effects": (ordinal_effects, ["a shift", "interweaving"], {"data": {"y": [[0, 1], [1, 2]]}}),
-    "ordinal effects, any data": (ordinal_effects, ["a shift"], {}),
+    "ordinal": (ordinal, ["latent normals", "latents integrated out", "a shift"], {"data": {"y": [0, 1, 2]}}),
+    "ordinal effects": (ordinal_effects, ["a shift", "interweaving"], {}),
     "ordinal, there and back": (
         ordinal,
         ["latents integrated out"],
