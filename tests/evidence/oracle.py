@@ -1,5 +1,7 @@
 """A model's log density by PyMC and PyTensor's Python linker alone, sharing no code with the package."""
 
+import re
+
 import numpy as np
 import pytensor
 import pytensor.tensor as pt
@@ -52,6 +54,11 @@ class Oracle:
         try:
             outputs = self._outputs(point)
         except (ParameterValueError, IndexError):
+            return -np.inf, 0.0
+        except ValueError as error:
+            # PyMC 5 draws a mixture's components to learn their shape, so NumPy may reject a parameter first.
+            if not re.search(r"caused the error: \w+_rv\{", str(error)):
+                raise
             return -np.inf, 0.0
         terms, trips = outputs[: self.ends[0]], outputs[self.ends[0] : self.ends[1]]
         size = 1 + max(np.abs(x).max(initial=0) for x in point.values())
