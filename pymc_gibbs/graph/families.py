@@ -128,7 +128,7 @@ class FamilyReader:
         weights, *components = dist.owner.inputs[1:]
         core, p = dist.owner.op.ndim_supp, self.tensor(weights)
         whole = np.broadcast_shapes(value.shape, static_shape(dist) or self.tensor(dist).shape)
-        value, shape, k = Tensor(value.flat(whole), whole), whole[: len(whole) - core], p.shape[-1]
+        value, shape, k = value.broadcast_to(whole), whole[: len(whole) - core], p.shape[-1]
         label = Var(f"labels of {name}", math.prod(shape), (0, k - 1), integer=True)
         labels = Tensor(label, shape)
 

@@ -143,7 +143,7 @@ def _join(node: Apply, inputs: list[Any]) -> Tensor:
 def _alloc(node: Apply, inputs: list[Any]) -> Tensor:
     indexing.fixed(*inputs[1:])
     lengths = tuple(map(int, inputs[1:]))
-    return Tensor(inputs[0].flat(lengths), lengths)
+    return inputs[0].broadcast_to(lengths)
 
 
 def _if_else(node: Apply, inputs: list[Any]) -> list[Any]:

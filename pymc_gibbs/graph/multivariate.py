@@ -78,7 +78,7 @@ def multinomial(x: Tensor, n: Tensor, p: Tensor, simplexes: Simplexes) -> Tensor
 
 
 def dirichlet(x: Tensor, a: Tensor, simplexes: Simplexes) -> Tensor:
-    a = Tensor(a.flat((*a.shape[:-1], x.shape[-1])), (*a.shape[:-1], x.shape[-1]))
+    a = a.broadcast_to((*a.shape[:-1], x.shape[-1]))
     cells = elementwise(lambda x, a: (a - 1) * log(x) - lgamma(a) + positive(a), x, a)
     return elementwise(add, _row_sums(cells), elementwise(lgamma, _row_sums(a)), _is_distribution(x, simplexes))
 

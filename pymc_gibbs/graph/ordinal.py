@@ -89,12 +89,12 @@ def ordered_probit_inputs(p: Variable, read: Callable[[Variable], Tensor]) -> li
     eta, cutpoints, sigma = map(read, found)
     if whole is p:
         return [eta, cutpoints, sigma]
-    batch, width = np.broadcast_shapes(eta.shape, cutpoints.shape[:-1]), cutpoints.shape[-1] + 1
-    if (rows := _rows_taken(p, whole, (*batch, width))) is None:
+    batch, count = np.broadcast_shapes(eta.shape, cutpoints.shape[:-1]), cutpoints.shape[-1]
+    if (rows := _rows_taken(p, whole, (*batch, count + 1))) is None:
         return None
-    eta, sigma = (Tensor(x.flat(batch), batch).at(rows) for x in (eta, sigma))
+    eta, sigma = (x.broadcast_to(batch).at(rows) for x in (eta, sigma))
     if len(cutpoints.shape) > 1:
-        cutpoints = cutpoints.at(np.broadcast_to(cutpoints.positions, (*batch, width - 1)).reshape(-1, width - 1)[rows])
+        cutpoints = cutpoints.broadcast_to((*batch, count)).at(rows[..., None] * count + np.arange(count))
     return [eta, cutpoints, sigma]
 
 

@@ -41,6 +41,9 @@ class Tensor:
             return broadcast(self.node, size)
         return take(self.node, np.broadcast_to(self.positions, shape))
 
+    def broadcast_to(self, shape: tuple[int, ...]) -> "Tensor":
+        return Tensor(self.flat(shape), shape)
+
     def along(self, axes: Sequence[int]) -> tuple[Node, int, tuple[int, ...]]:
         """The elements with `axes` moved last: those, the length of a row, and the shape of the rest."""
         axes = [axis % len(self.shape) for axis in axes if self.shape]  # a scalar may be summed along axis -1
