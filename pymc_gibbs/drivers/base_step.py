@@ -161,10 +161,13 @@ class PlannedStep(BlockedStep):
             stepper, point = self._begin(point)
         if stepper.chain.tuning and not self.tune:
             stepper.chain.stop_tuning()
-        return stepper.step(point), self._stats(stepper.sweeps)
+        stats = {SWEEPS_STAT: stepper.sweeps}
+        if "tune" in STATS:
+            stats["tune"] = self.tune
+        return self._advance(stepper, point), [stats]
 
-    def _stats(self, sweeps: int) -> list[dict[str, Any]]:
-        return [{SWEEPS_STAT: sweeps, "tune": self.tune} if "tune" in STATS else {SWEEPS_STAT: sweeps}]
+    def _advance(self, stepper: Stepper, point: PymcPoint) -> PymcPoint:
+        return stepper.step(point)
 
     def _stepper_on(self, posterior: Posterior) -> Stepper:
         planned = self._planned_on(posterior)

@@ -200,13 +200,8 @@ class IndependenceMetropolis(PlannedStep):
             self._move = _OwnMove(stepper, self._own, self.rng)
         return stepper, point
 
-    def step(self, point: PymcPoint) -> tuple[PymcPoint, list[dict[str, Any]]]:
-        if self._compiled:
-            return super().step(point)
-        if self._stepper is None or not self._running or self._stepper.posterior.data.replaced():
-            point = self._begin(point)[1]
-        assert self._move is not None
-        return self._move(point), self._stats(1)
+    def _advance(self, stepper: Stepper, point: PymcPoint) -> PymcPoint:
+        return stepper.step(point) if self._move is None else self._move(point)
 
 
 class _OwnMove:
