@@ -2,6 +2,7 @@
 
 import hashlib
 import math
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -9,8 +10,10 @@ import numpy as np
 LONG = 50_000  # elements
 
 
+@lru_cache(4096)
 def uniform(value: float, size: int) -> np.ndarray:
-    array = np.ndarray((size,), np.float64, np.array([value], np.float64), strides=(0,))
+    """Of the two zeros, which are one key of the cache, it holds the positive one."""
+    array = np.ndarray((size,), np.float64, np.array([value + 0.0], np.float64), strides=(0,))
     array.flags.writeable = False
     return array
 
@@ -22,21 +25,21 @@ def is_uniform(array: np.ndarray) -> bool:
 
 def equals(array: np.ndarray, value: float) -> bool:
     """Whether a compact array holds `value` throughout."""
-    return array.size == 0 or (is_uniform(array) and array.flat[0] == value)
+    return array.size == 0 or (array.item(0) == value and is_uniform(array))
 
 
 def compact(values: Any) -> np.ndarray:
     array = np.asarray(values, np.float64)
     if array.size == 0:
         return np.zeros(0)
-    first = array.flat[0]
-    if is_uniform(array) or (first == array.flat[array.size - 1] and (array == first).all()):
-        return uniform(first + 0.0, array.size)
+    first = array.item(0)
+    if is_uniform(array) or (first == array.item(array.size - 1) and (array == first).all()):
+        return uniform(first, array.size)
     return np.ascontiguousarray(array).reshape(-1)
 
 
 def is_whole(array: np.ndarray) -> bool:
-    parts = np.array_split(array, 1 + array.size // LONG)
+    parts = [array] if array.size < LONG else np.array_split(array, 1 + array.size // LONG)
     return all((part == np.floor(part)).all() for part in parts)
 
 
@@ -46,7 +49,7 @@ def short(array: np.ndarray) -> np.ndarray:
 
 
 def lengthen(values: np.ndarray, size: int) -> np.ndarray:
-    return uniform(values.flat[0] + 0.0, size) if values.size == 1 and size else compact(values)
+    return uniform(values.item(0), size) if values.size == 1 and size else compact(values)
 
 
 def absorbing_product(a: Any, b: Any) -> np.ndarray:
@@ -59,18 +62,25 @@ def absorbing_product(a: Any, b: Any) -> np.ndarray:
 def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if equals(a, 1):
         return b
-    return a if equals(b, 1) else lengthen(absorbing_product(short(a), short(b)), a.size)
+    if equals(b, 1):
+        return a
+    if is_uniform(a) and is_uniform(b):  # Python's own numbers are ten times as quick
+        x, y = float(a.item(0)), float(b.item(0))
+        return uniform(x * y if x and y else 0.0, a.size)
+    return lengthen(absorbing_product(short(a), short(b)), a.size)
 
 
 def plus(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     if equals(a, 0):
         return b
+    if equals(b, 0):
+        return a
     with np.errstate(all="ignore"):
-        return a if equals(b, 0) else lengthen(short(a) + short(b), a.size)
+        return lengthen(short(a) + short(b), a.size)
 
 
 def select(array: np.ndarray, index: np.ndarray) -> np.ndarray:
-    return uniform(array[0], index.size) if is_uniform(array) and index.size else compact(array[index])
+    return uniform(array.item(0), index.size) if is_uniform(array) and index.size else compact(array[index])
 
 
 def mostly_distinct(values: np.ndarray) -> bool:
@@ -85,10 +95,17 @@ def digest(*parts: Any) -> bytes:
     """A fingerprint of content that is the same in every process, so that sums keep one order."""
     result = hashlib.sha256()
     for part in parts:
-        if isinstance(part, np.ndarray):
+        if isinstance(part, bytes):
+            result.update(part)
+        elif isinstance(part, np.ndarray):
             flipped = part.ndim == 2 and not part.flags.c_contiguous
-            result.update(repr((part.shape, part.dtype.char, flipped)).encode())
+            result.update(_header(part.shape, part.dtype.char, flipped))
             result.update(part.flat[:1] if is_uniform(part) else np.ascontiguousarray(part.T if flipped else part))
         else:
-            result.update(part if isinstance(part, bytes) else repr(part).encode())
+            result.update(repr(part).encode())
     return result.digest()[:16]
+
+
+@lru_cache(1024)
+def _header(shape: tuple[int, ...], dtype: str, flipped: bool) -> bytes:
+    return repr((shape, dtype, flipped)).encode()

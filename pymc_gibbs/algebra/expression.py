@@ -40,16 +40,18 @@ class Node:
 
     def intern(self, size: int, args: Sequence["Node"], *data: Any, identity: Any = None) -> Self:
         """The one node with this content. `identity` tells apart what has no digest, as a Python function has none."""
-        self.size, self.args = size, tuple(args)
-        self.digest = digest(type(self).__name__, size, *data, *(arg.digest for arg in args))
-        self.variables = frozenset().union(*(arg.variables for arg in args))
-        if any(arg.guarded for arg in args):
-            self.guarded = True
-        if any(arg.has_routine for arg in args):
-            self.has_routine = True
-        self.depth = 1 + max((arg.depth for arg in args), default=0)
-        self.finite = isinstance(self, Product | Affine) and all(arg.finite for arg in args)
-        node = _interned.setdefault((self.digest, identity, *map(id, args)), self)
+        self.digest = digest(type(self).__name__, size, *data, *[arg.digest for arg in args])
+        key = (self.digest, identity, *map(id, args))
+        if (known := _interned.get(key)) is not None:
+            return known
+        self.size, self.args, self.depth, self.finite = size, tuple(args), 1, isinstance(self, (Product, Affine))
+        self.variables = frozenset().union(*[arg.variables for arg in args])
+        for arg in args:
+            self.guarded |= arg.guarded
+            self.has_routine |= arg.has_routine
+            self.finite &= arg.finite
+            self.depth = max(self.depth, 1 + arg.depth)
+        node = _interned.setdefault(key, self)
         if self.depth > DEEP:  # asked later, these would recurse as deep as a loop written in Python is long
             _ = node.interval, node.integer
         return node
@@ -187,6 +189,13 @@ class Affine(Node):
         return all(map(arrays.is_whole, numbers))
 
     @cached_property
+    def repeated(self) -> Node | None:
+        """The one element that it repeats, if it visibly does."""
+        if is_uniform(self.offset) and all(isinstance(matrix, Gather) and matrix.repeats for matrix, _ in self.terms):
+            return take(self, np.zeros(1, int))
+        return None
+
+    @cached_property
     def selects(self) -> bool:
         """Whether no row holds more than one entry, as after indexing or concatenation."""
         gathers = [matrix for matrix, _ in self.terms if isinstance(matrix, Gather)]
@@ -288,7 +297,7 @@ def constant(values: Any, size: int | None = None) -> Const:
 
 @lru_cache(4096)
 def _repeated_number(value: float, size: int) -> Const:
-    return _constant(uniform(value + 0.0, size))
+    return _constant(uniform(value, size))
 
 
 def _constant(values: np.ndarray) -> Const:
@@ -320,9 +329,15 @@ def broadcast(x: Node, size: int) -> Node:
 
 def aligned(*operands: Any) -> list[Node]:
     """Numbers, arrays and expressions as expressions of one size."""
-    nodes = [x for x in operands if isinstance(x, Node) or np.ndim(x)]
-    size = next((x.size for x in nodes if x.size != 1), 1)
-    return [broadcast(as_node(x), size) if isinstance(x, Node) or np.ndim(x) else constant(x, size) for x in operands]
+    nodes = [as_node(x) if _has_elements(x) else None for x in operands]
+    size = next((x.size for x in nodes if x is not None and x.size != 1), 1)
+    return [
+        constant(x, size) if node is None else broadcast(node, size) for x, node in zip(operands, nodes, strict=True)
+    ]
+
+
+def _has_elements(x: Any) -> bool:
+    return isinstance(x, Node) or not (isinstance(x, float) or np.ndim(x) == 0)
 
 
 def as_scalar(x: Node) -> Node | None:
@@ -331,10 +346,7 @@ def as_scalar(x: Node) -> Node | None:
         return x
     if isinstance(x, Const):
         return constant(x.value[0], 1) if is_uniform(x.value) else None
-    if isinstance(x, Affine) and is_uniform(x.offset):
-        if all(isinstance(matrix, Gather) and matrix.repeats for matrix, _ in x.terms):
-            return take(x, np.zeros(1, int))
-    return None
+    return x.repeated if isinstance(x, Affine) else None
 
 
 def as_gather(x: Node) -> tuple[Gather, Node] | None:
@@ -370,10 +382,8 @@ def _affine(offset: np.ndarray, terms: Iterable[tuple[Matrix, Node]]) -> Node:
             kept.append((matrix, x))
     if not kept:
         return constant(offset)
-    first = kept[0][0]
-    if len(kept) == 1 and isinstance(first, Gather) and first.index is None and equals(first.scale, 1):
-        if equals(offset, 0):
-            return kept[0][1]
+    if len(kept) == 1 and matrices.is_identity(kept[0][0]) and equals(offset, 0):
+        return kept[0][1]
     node = Affine()
     node.offset, node.terms = offset, tuple(kept)
     return node.intern(offset.size, [x for _, x in kept], offset, *(matrix.digest for matrix, _ in kept))
@@ -390,6 +400,8 @@ def apply(matrix: Matrix, x: Node) -> Node:
         return constant(0.0, matrix.shape[0])
     if isinstance(x, Const):
         return constant(matrix.dot(x.value))
+    if matrices.is_identity(matrix) and not isinstance(x, Affine):
+        return x
     if isinstance(matrix, matrices.Sparse) and matrix.entries == matrix.shape[1] > 64:
         lengths = np.diff(matrix.matrix.indptr)
         if lengths.max() == matrix.entries:  # one full row is a plain sum, put in its place

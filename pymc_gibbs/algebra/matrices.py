@@ -1,6 +1,6 @@
 """Constant matrices in the three shapes that models produce. A zero entry is no entry."""
 
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from typing import Any
 
 import numpy as np
@@ -17,20 +17,25 @@ def chunks(rows: int) -> list[slice]:
     return [slice(start, start + CHUNK) for start in range(0, rows, CHUNK)]
 
 
+@lru_cache(1024)
+def _repeated_index(position: int, rows: int) -> np.ndarray:
+    return np.broadcast_to(np.int32(position), rows)
+
+
 class Gather:
     """One entry a row: ``(M x)[i] = scale[i] · x[index[i]]``. Without an index it is diagonal."""
 
     def __init__(self, index: np.ndarray | None, scale: np.ndarray, columns: int) -> None:
         if columns == 1:
-            index = None if scale.size == 1 else np.broadcast_to(np.int32(0), scale.shape)
+            index = None if scale.size == 1 else _repeated_index(0, scale.size)
         elif index is not None and index.size > 1 and is_uniform(index) and index.size != columns:
-            index = np.broadcast_to(np.int32(index[0]), index.shape)
+            index = _repeated_index(index.item(0), index.size)
         elif index is not None:
             index = np.ascontiguousarray(index, np.int32)
             if index.size == columns and ((index == np.arange(columns, dtype=np.int32)) | (scale == 0)).all():
                 index = None
             elif index.size and index[0] == index[-1] and (index == index[0]).all():
-                index = np.broadcast_to(np.int32(index[0]), index.shape)
+                index = _repeated_index(index.item(0), index.size)
         self.index, self.scale, self.shape = index, scale, (scale.size, columns)
         self.entries = scale.size
 
@@ -184,6 +189,7 @@ def diagonal(scale: np.ndarray) -> Gather:
     return Gather(None, scale, scale.size)
 
 
+@lru_cache(256)
 def identity(size: int) -> Gather:
     return diagonal(uniform(1.0, size))
 
@@ -236,6 +242,10 @@ def is_zero(matrix: Matrix) -> bool:
     )
 
 
+def is_identity(matrix: Matrix) -> bool:
+    return isinstance(matrix, Gather) and matrix.index is None and equals(matrix.scale, 1)
+
+
 def as_array(matrix: Matrix) -> np.ndarray:
     return matrix.array if isinstance(matrix, Dense) else matrix.csr().toarray()
 
@@ -257,9 +267,9 @@ def product_entries(left: Matrix, right: Matrix) -> float:
 
 
 def compose(left: Matrix, right: Matrix) -> Matrix:
+    if is_identity(left):
+        return right
     if isinstance(left, Gather):
-        if left.index is None and equals(left.scale, 1):
-            return right
         if isinstance(right, Gather):
             scale = left.dot(right.scale)
             if left.index is None or right.index is None:
@@ -273,7 +283,7 @@ def compose(left: Matrix, right: Matrix) -> Matrix:
     if isinstance(right, Gather):
         if right.shape[1] == 1:
             return Gather(None, left.dot(right.scale), 1)
-        if right.index is None and equals(right.scale, 1):
+        if is_identity(right):
             return left
         if isinstance(left, Dense) and left.shape[0] == 1:
             return from_dense(right.column_sums(compact(left.base))[None, :])

@@ -82,8 +82,10 @@ class Instruction:
 
     def buffers(self) -> list[Buffer]:
         """The buffers that this instruction, or one that it runs, touches."""
-        places = [operand for operand in self.operands if isinstance(operand, Place)]
+        operands = self.operands
         if isinstance(self.kernel, PythonCall):
-            places += [self.kernel.output, *(place for place, _ in self.kernel.inputs)]
-        own = [place.store for place in places if isinstance(place.store, Buffer)]
-        return own + [buffer for inner in self.body for buffer in inner.buffers()]
+            operands = [*operands, self.kernel.output, *(place for place, _ in self.kernel.inputs)]
+        found = [x.store for x in operands if isinstance(x, Place) and isinstance(x.store, Buffer)]
+        for inner in self.body:
+            found += inner.buffers()
+        return found

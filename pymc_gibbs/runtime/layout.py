@@ -26,6 +26,10 @@ def lay_out(permanent: Sequence[Buffer], tapes: Sequence[list[Instruction]]) -> 
     return memory.end
 
 
+def _takes(instruction: Instruction, buffer: Buffer) -> bool:
+    return any(isinstance(x, Place) and x.store is buffer for x in instruction.operands)
+
+
 class _Memory:
     def __init__(self) -> None:
         self.end = 0
@@ -39,17 +43,17 @@ class _Memory:
             self.end = buffer.start + max(buffer.size, 1)
 
     def lay_out(self, tape: list[Instruction]) -> None:
-        touched = [instruction.buffers() for instruction in tape]
+        touched = [dict.fromkeys(instruction.buffers()) for instruction in tape]
         last = {buffer: k for k, buffers in enumerate(touched) for buffer in buffers if buffer.start < 0}
         for k, instruction in enumerate(tape):
-            direct = [x.store for x in instruction.operands if isinstance(x, Place) and isinstance(x.store, Buffer)]
             # What lives only inside a loop's body is laid out with that body.
-            for buffer in dict.fromkeys(touched[k]):
-                if buffer.start < 0 and (last[buffer] > k or buffer in direct or not instruction.body):
+            for buffer in touched[k]:
+                if buffer.start < 0 and (not instruction.body or last[buffer] > k or _takes(instruction, buffer)):
                     self.claim(buffer)
                 elif buffer.start < 0:
                     del last[buffer]
-            self.lay_out(instruction.body)
-            for buffer in dict.fromkeys(touched[k]):
+            if instruction.body:
+                self.lay_out(instruction.body)
+            for buffer in touched[k]:
                 if last.get(buffer) == k:
                     self.free[buffer.size].append(buffer.start)

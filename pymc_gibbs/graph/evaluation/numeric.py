@@ -5,7 +5,7 @@ import threading
 import weakref
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from functools import partial, reduce
+from functools import cache, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -24,7 +24,7 @@ from pytensor.graph.traversal import applys_between
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.blockwise import Blockwise
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
@@ -91,6 +91,12 @@ class Walker:
         self.values, self.rng, self.checks = dict(given), rng, checks
 
     def __call__(self, variable: Variable) -> Any:
+        if variable not in self.values:
+            with np.errstate(all="ignore"):
+                self._compute(variable)
+        return self.values[variable]
+
+    def _compute(self, variable: Variable) -> None:
         stack = [variable]
         while stack:
             current, node = stack[-1], stack[-1].owner
@@ -98,17 +104,15 @@ class Walker:
                 stack.pop()
             elif node is None:
                 self.values[current] = _leaf(current)
-            elif isinstance(node.op, Shape | Shape_i) and (shape := static_shape(node.inputs[0])) is not None:
+            elif type(node.op) in (Shape, Shape_i) and (shape := static_shape(node.inputs[0])) is not None:
                 self.values[current] = _shape(node, shape)
             elif missing := [x for x in node.inputs if x not in self.values]:
                 stack += missing
             else:
-                with np.errstate(all="ignore"):
-                    results = self.apply(node, [self.values[x] for x in node.inputs])
+                results = self.apply(node, [self.values[x] for x in node.inputs])
                 for output, result in zip(node.outputs, results, strict=True):
                     self.values.setdefault(output, result)
                 self.used(node)
-        return self.values[variable]
 
     def used(self, node: Apply) -> None:
         """Called once the outputs of `node` are known."""
@@ -118,6 +122,11 @@ class Walker:
 
     def apply(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         op = node.op
+        # The two commonest come first: a test that fails is slow, since ops are of abstract classes.
+        if isinstance(op, Elemwise) and len(node.outputs) == 1:
+            return [_elementwise(node, inputs)]
+        if isinstance(op, DimShuffle):
+            return _perform(node, inputs)
         if isinstance(op, TruncatedRV) and self.rng is None:  # its loop would reject zeros for ever
             return self._untruncated(node, inputs)
         if isinstance(op, OpFromGraph):
@@ -128,8 +137,6 @@ class Walker:
             return [_shape(node, inputs[0].shape)]
         if isinstance(op, RandomVariable):
             return [inputs[0], self.random(node, inputs)]
-        if isinstance(op, Elemwise) and len(node.outputs) == 1:
-            return [_elementwise(node, inputs)]
         if isinstance(op, CheckParameterValue):
             valid = not self.checks or all(map(np.all, inputs[1:]))
             return [inputs[0] if valid else np.full(np.shape(inputs[0]), -np.inf)]
@@ -196,8 +203,8 @@ class Forgetful(Walker):
         self.uses.update(variables)
 
     def used(self, node: Apply) -> None:
-        self.uses.subtract(node.inputs)
         for x in node.inputs:
+            self.uses[x] -= 1
             if x.owner is not None and not self.uses[x]:
                 self.values.pop(x, None)
 
@@ -224,7 +231,11 @@ def _shape(node: Apply, shape: tuple[int, ...]) -> np.ndarray:
 
 def ufunc_of(scalar: ps.ScalarOp) -> Callable[..., Any] | None:
     """The function of NumPy or SciPy that PyTensor names as an op's meaning."""
-    name = (getattr(scalar, "nfunc_spec", None) or [""])[0]
+    return _ufunc_named((getattr(scalar, "nfunc_spec", None) or [""])[0])
+
+
+@cache
+def _ufunc_named(name: str) -> Callable[..., Any] | None:
     return getattr(special if name.startswith("scipy") else np, name.rpartition(".")[2], None)
 
 

@@ -45,8 +45,8 @@ class _Perturbed(Walker):
             self.continuous.update(x for x in node.outputs if getattr(x.type, "dtype", "").startswith(_INEXACT))
         if isinstance(node.op, OpFromGraph):
             return self._within(node, inputs)
-        op = getattr(node.op, "scalar_op", None)
-        exact = {k for k in step_inputs(node) if self.continuous.isdisjoint(node.inputs[: len(step_inputs(node))])}
+        op, steps = getattr(node.op, "scalar_op", None), step_inputs(node)
+        exact = set(steps) if self.continuous.isdisjoint(node.inputs[: len(steps)]) else set()
         exact |= {1} if isinstance(op, ps.Pow) and node.inputs[1] not in self.continuous else set()
         inputs = [self.plain(node.inputs[k]) if k in exact else self._moved(x) for k, x in enumerate(inputs)]
         may_wrap = isinstance(node.op, Elemwise) and is_narrow_arithmetic(node) and "int" in node.outputs[0].dtype
@@ -57,10 +57,10 @@ class _Perturbed(Walker):
         results = super().apply(node, inputs)
         if isinstance(node.op, DifferentialEquation):
             return [results[0] + self.sign * SOLVER_ERROR * (1 + np.abs(results[0])), results[1]]
-        if op is None or step_inputs(node) or not _is_float(results[0]) or hasattr(node.op, "axis"):
+        if op is None or steps or not _is_float(results[0]) or hasattr(node.op, "axis"):
             return results
         # From ordinary numbers, a zero has underflowed or cancelled, and an infinity has overflowed.
-        ordinary = np.all(np.broadcast_arrays(*(np.isfinite(x) & (x != 0) for x in inputs)), axis=0)
+        ordinary = reduce(np.logical_and, [np.isfinite(x) & (x != 0) for x in inputs])
         result = np.where(ordinary & np.isinf(results[0]), np.nan, results[0])
         return [np.where(ordinary & (result == 0), _LEAST, result), *results[1:]]
 

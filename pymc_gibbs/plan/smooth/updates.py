@@ -72,10 +72,8 @@ class SmoothBlock:
         self.require_compiled()
         if not independence.may_be_accepted(self.space.size, self.rows):
             raise Refused("it has too many elements for independence Metropolis")
-        sloped = self._sloped
-        log_density = (
-            self.space.log_density(self.optimised_density, differentiate=False) if isinstance(sloped, str) else sloped
-        )
+        if isinstance(log_density := self._sloped, str):
+            log_density = self.space.log_density(self.optimised_density, differentiate=False)
         return self.moved_by(
             independence.METHOD, IndependenceSampler(log_density, Survey.of(log_density, self.space, self.target))
         )
