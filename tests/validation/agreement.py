@@ -11,7 +11,7 @@ from pymc_gibbs.algebra.calls import KernelFailure
 from pymc_gibbs.algebra.expression import BELOW_ONE, TINY, Var, add, total
 from pymc_gibbs.algebra.functions import function
 from pymc_gibbs.drivers.chain import Chain, Sampler
-from pymc_gibbs.drivers.draw_check import check_points, has_its_digits
+from pymc_gibbs.drivers.draw_check import LEAST_SCALE, check_points, has_its_digits
 from pymc_gibbs.errors import SamplingError
 from pymc_gibbs.graph.unreadable import Unreadable
 from pymc_gibbs.plan.forward import FORWARD
@@ -46,8 +46,14 @@ def beyond_doubles(point):
     return any(
         (((x >= 0) & (x <= TINY) | (x > 1e150) | (x == 1) & (v.upper <= 1) & (v.size > 1)) & (v.lower == TINY)).any()
         or ((x == 1) & (v.upper == BELOW_ONE)).any()
+        or ((x != 0) & (np.abs(x) < LEAST_SCALE) & (v.lower < 0)).any()
         for v, x in point.items()
     )
+
+
+def nudged(point, rng):
+    """With other last digits in its continuous values."""
+    return point | {v: x * (1 + 4e-16 * rng.integers(-1, 2, x.size)) for v, x in point.items() if not v.integer}
 
 
 def moved(unknown, value, rng):
@@ -89,7 +95,7 @@ class Comparison:
         try:
             drawn = self.oracle.draws([v.name for v in self.forward], self.named(start), FORWARD_DRAWS)
         except ValueError as error:  # a parameter that has underflowed to 0 is refused, and so is a huge rate
-            assert any(words in str(error) for words in ("Domain error", "Singular matrix", "too large"))
+            assert any(words in str(error) for words in ("Domain error", "Singular matrix", "<= 0", "too large"))
             return
         theirs = np.hstack([x.reshape(FORWARD_DRAWS, -1) for x in drawn])
         pair = [np.column_stack([x, np.tanh(x).sum(1)]).round(6) for x in (ours, theirs)]
@@ -147,7 +153,10 @@ class Comparison:
                 continue
             self.posterior.check_outputs([name])
             assert (tensor.shape, dtype) == (expected.shape, expected.dtype), name
-            np.testing.assert_allclose(Evaluator([tensor.node])(point)[0], expected.ravel(), 1e-6, 1e-6, err_msg=name)
+            ours, expected = Evaluator([tensor.node])(point)[0], expected.ravel()
+            if not np.allclose(ours, expected, 1e-6, 1e-6, equal_nan=True):
+                defined = ~self.oracle.is_undefined(name, self.named(point)).ravel() | ~np.isfinite(expected)
+                np.testing.assert_allclose(ours[defined], expected[defined], 1e-6, 1e-6, err_msg=name)
 
     def check_update(self, update, start):
         """The conditional, less its Jacobians and with its latents' factors swapped back, is the model's logp."""
@@ -193,10 +202,7 @@ class Comparison:
             """The oracle's, and ours: how far the conditional moves when the last digits of the values do."""
             values = []
             for _ in range(8):
-                nudged = {
-                    v: x * (1 + 4e-16 * self.rng.integers(-1, 2, x.size)) for v, x in point.items() if not v.integer
-                }
-                machine.load(point | nudged)
+                machine.load(nudged(point, self.rng))
                 machine.run("conditional")
                 values.append(machine[own][0])
             return self.rounding(point) + min(2 * np.nan_to_num(np.ptp(values)), MOST_ROUNDING)

@@ -7,13 +7,17 @@ element, of their distances from the median, and of all products of two of those
 A case is a function of a batch shape `b` that adds variables to a model. Those named y… are data.
 """
 
+from unittest import mock
+
 import numpy as np
 import pymc as pm
 from pymc.distributions import transforms
+from pytensor.tensor.random.basic import CategoricalRV, DirichletRV, MultinomialRV
 from scipy import stats
 
 from pymc_gibbs.algebra.functions import FUNCTIONS
 from pymc_gibbs.drivers.chain import Chain, Sampler
+from pymc_gibbs.kernels.core.scipy_functions import one_blas_thread
 from pymc_gibbs.plan.iteration import iteration_of, sweep_of
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
@@ -35,6 +39,18 @@ def model_of(case, b=()):
     return model
 
 
+def _dirichlet(_, rng, alphas, size):
+    gammas = rng.standard_gamma(alphas, size and (*size, alphas.shape[-1]))
+    return gammas / gammas.sum(-1, keepdims=True)
+
+
+def _categorical(_, rng, p, size):
+    return (p.cumsum(-1) < rng.uniform(size=size or p.shape[:-1])[..., None]).sum(-1)
+
+
+@mock.patch.object(DirichletRV, "rng_fn", _dirichlet)  # PyTensor draws these three row by row, in Python
+@mock.patch.object(CategoricalRV, "rng_fn", _categorical)
+@mock.patch.object(MultinomialRV, "rng_fn", lambda _, rng, n, p, size: rng.multinomial(n, p, size))
 def joint_draws(case, count, data=None):
     """Exact draws. Bounds by Potentials and by ordering, and any discrete `data`, are met by rejection."""
     model = model_of(case, (count,))
@@ -120,6 +136,7 @@ class Trial:
         updates = self.planned.updates
         return [*(update.method for update in updates), *(a.kind for update in updates for a in update.view.needs)]
 
+    @one_blas_thread()  # or each run of a tape would set the limit and lift it again
     def after(self, tape):
         machine, rows = self.chain.machine, 1 if self.stacked else len(next(iter(self.before.values())))
         starts = {v: self.before[v.name].reshape(rows, -1).astype(float) for v in self.variables}

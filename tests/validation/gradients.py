@@ -24,7 +24,8 @@ from pymc_gibbs.runtime.evaluator import Evaluator
 from tests.validation.oracle import uncompiled
 
 STEP = 1e-5
-SLOW = (Scan, ps.GammaInc, ps.GammaIncC, ps.BetaInc)  # PyTensor takes seconds to build their gradients
+# PyTensor takes seconds to build their gradients, and cannot run that of the last without a C compiler.
+SLOW = (Scan, ps.GammaInc, ps.GammaIncC, ps.BetaInc, ps.Hyp2F1)
 
 
 class _ByPyTensor(Walker):

@@ -2,7 +2,7 @@
 
 import re
 from copy import deepcopy
-from functools import cached_property
+from functools import cached_property, partial
 from unittest import mock
 
 import numpy as np
@@ -10,7 +10,7 @@ import pymc as pm
 import pytensor
 import pytensor.scalar as ps
 import pytensor.tensor as pt
-from pymc.logprob import conditional_logp
+from pymc.logprob import conditional_logp, transformed_conditional_logp
 from pymc.logprob.rewriting import logprob_rewrites_db
 from pymc.logprob.utils import ParameterValueError, local_remove_check_parameter, replace_rvs_by_values
 from pytensor.compile.mode import Mode
@@ -40,6 +40,12 @@ def _with_whole_trials():
 def uncompiled():
     """Inner graphs and constant folding take their mode from the configuration."""
     return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="", traceback__limit=0)
+
+
+def without_algebra():
+    """`Model.logp` then keeps the arithmetic that was written, as the oracle does."""
+    as_written = partial(transformed_conditional_logp, ir_rewriter=logprob_rewrites_db.query(NO_ALGEBRA))
+    return mock.patch("pymc.model.core.transformed_conditional_logp", as_written)
 
 
 class Evaluation:
@@ -127,12 +133,18 @@ class Oracle:
             for link, x, y in zip(self.links, values[::2], values[1::2], strict=True)
         )
 
-    def rounding_error(self, point):
+    def _error_of(self, output, point):
         given = {x: np.asarray(point[x.name]).astype(x.dtype) for x in self.inputs}
         continuous = [x for x in given if x.dtype.startswith("float")]
-        terms = self.function.outputs[: self.ends[0]]
         with np.errstate(all="ignore"):
-            return sum(rounding_error(x, given, continuous, self.model.check_bounds).sum() for x in terms)
+            return rounding_error(output, given, continuous, self.model.check_bounds)
+
+    def rounding_error(self, point):
+        return sum(self._error_of(x, point).sum() for x in self.function.outputs[: self.ends[0]])
+
+    def is_undefined(self, name, point):
+        """For each element of a Deterministic, whether PyTensor has no value for it, as after an overflow."""
+        return np.isinf(self._error_of(self._deterministics.outputs[self.names.index(name)], point))
 
     def deterministics(self, point):
         return dict(zip(self.names, self._outputs(point, self._deterministics), strict=True))

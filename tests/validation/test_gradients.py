@@ -9,6 +9,7 @@ from pymc_gibbs.algebra import functions
 from tests.validation.agreement import logp_at_pymcs_start
 from tests.validation.gradients import assert_gradient
 from tests.validation.grammar import build, loop_of, source_of
+from tests.validation.oracle import without_algebra
 from tests.validation.test_every_distribution import ARGUMENTS, NEVER_DATA, PARAMETERS
 
 CALLBACKS = ["PolyaGamma"]
@@ -227,4 +228,6 @@ def has_logp(source):
 def test_generated_models(number):
     sources = [source_of(seed) for seed in range(30 * number, 30 * (number + 1))]
     sound = [source for source in sources if np.isfinite(logp_at_pymcs_start(source)) and has_logp(source)]
-    assert np.count_nonzero([assert_gradient(build(source), callbacks=True, extreme=True) for source in sound]) > 15
+    with without_algebra():
+        counts = [assert_gradient(build(source), callbacks=True, extreme=True) for source in sound]
+    assert np.count_nonzero(counts) > 15

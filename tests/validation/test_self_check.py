@@ -114,3 +114,12 @@ def test_the_rounding_error_bounds_the_true_one_closely():
     error = rounding_error(pt.gammaln(k + 1) - pt.gammaln(k), {k: values}, [k], checks=True)
     assert (np.abs(special.gammaln(values + 1) - special.gammaln(values) - np.log(values)) <= error).all()
     assert (error < 1e-13 * values * (1 + np.log(values))).all()
+
+
+def test_a_cast_that_overflows_is_no_mismatch():
+    with pm.Model():
+        x = pm.LogNormal("x", 0, 10, shape=2)  # it starts at its mean, e⁵⁰
+        pm.Deterministic("whole", 0.5 * x.astype(int))
+        draws = pg.sample(20, **RUN).posterior
+    held = draws["x"].values < 2.0**63
+    np.testing.assert_array_equal(draws["whole"].values[held], 0.5 * np.floor(draws["x"].values[held]))

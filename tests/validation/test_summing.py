@@ -12,6 +12,7 @@ from pymc_gibbs.algebra.expression import add, total
 from pymc_gibbs.plan.discrete.summing import summed_out
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.runtime.evaluator import Evaluator
+from tests.validation.agreement import MOST_ROUNDING, nudged
 from tests.validation.grammar import CHOICES, Writer, build
 from tests.validation.oracle import uncompiled
 
@@ -51,11 +52,19 @@ def compare(source):
     if math.prod(map(len, ranges)) > MOST_POINTS:
         return False
     joint, cuts = density_of(target), np.cumsum([v.size for v in summed.variables])
-    points = (
+    points = [
         dict(zip(summed.variables, np.split(np.array(x), cuts), strict=False)) for x in itertools.product(*ranges)
-    )
-    expected = special.logsumexp([joint(target.point | point) for point in points])
-    assert density_of(summed.target)(target.point) == pytest.approx(expected, rel=1e-9, abs=1e-8), source
+    ]
+
+    def term_by_term(others):
+        return special.logsumexp([joint(others | point) for point in points])
+
+    ours, expected = density_of(summed.target)(target.point), term_by_term(target.point)
+    if ours != pytest.approx(expected, rel=1e-9, abs=1e-8):
+        # A billion standard deviations from zero, the sum itself moves by 1e-7 with the last digit of a value.
+        rng = np.random.default_rng(0)
+        rounding = np.ptp([term_by_term(nudged(target.point, rng)) for _ in range(8)])
+        assert abs(ours - expected) <= min(rounding, MOST_ROUNDING), source
     return True
 
 

@@ -31,6 +31,10 @@ def _is_float(x: Any) -> bool:
     return isinstance(x, np.ndarray | np.generic) and x.dtype.kind == "f"
 
 
+def _outgrows_integers(x: Any) -> bool:
+    return _is_float(x) and bool((np.isfinite(x) & (np.abs(x) >= 2.0**63)).any())
+
+
 class _Perturbed(Walker):
     """A step whose argument holds no continuous variable has one right value, so it is taken from `plain`."""
 
@@ -49,6 +53,8 @@ class _Perturbed(Walker):
         exact = set(steps) if self.continuous.isdisjoint(node.inputs[: len(steps)]) else set()
         exact |= {1} if isinstance(op, ps.Pow) and node.inputs[1] not in self.continuous else set()
         inputs = [self.plain(node.inputs[k]) if k in exact else self._moved(x) for k, x in enumerate(inputs)]
+        if isinstance(op, ps.Cast) and "int" in node.outputs[0].dtype and _outgrows_integers(inputs[0]):
+            raise ValueError("no integer holds this value, so its cast is undefined")
         may_wrap = isinstance(node.op, Elemwise) and is_narrow_arithmetic(node) and "int" in node.outputs[0].dtype
         if may_wrap and (ufunc := ufunc_of(node.op.scalar_op)):
             # PyMC 5 holds a round parameter as an int8, and so squares a scale of 36 to 16.
