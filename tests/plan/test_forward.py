@@ -104,7 +104,6 @@ BY_PYMC = {
     "SkewNormal": (lambda n: pm.SkewNormal(n, mu=1, sigma=2, alpha=3), stats.skewnorm(3, 1, 2).cdf),
     "VonMises": (lambda n: pm.VonMises(n, 0, 2), stats.vonmises(2).cdf),
     "Kumaraswamy": (lambda n: pm.Kumaraswamy(n, 2, 3), lambda x: 1 - (1 - x**2) ** 3),
-    "Truncated": (lambda n: pm.Truncated(n, pm.Exponential.dist(1), upper=2), stats.truncexpon(2).cdf),
     "AR": (
         lambda n: pm.AR(n, [0.5], 1, init_dist=pm.Normal.dist(4, 2), shape=3),
         stats.norm(1, 1.5**0.5).cdf,
@@ -142,6 +141,27 @@ def test_the_families_that_pymc_draws():
     plan, wrong = misfits(BY_PYMC, 400)
     assert {name for name, entry in plan.items() if entry.method != "forward draw in Python"} == set()
     assert wrong == []
+
+
+def test_a_truncation_that_leaves_little_mass():
+    """There PyMC's inverse CDF has no digits, and its rejection sampler gives up."""
+
+    def rare(rate, size):
+        return pm.Truncated.dist(pm.Poisson.dist(rate), lower=1, size=size)
+
+    with pm.Model() as model:
+        rate = pm.Gamma("rate", 0.1, 0.1)
+        pm.Truncated("far", pm.Exponential.dist(1), lower=50)
+        pm.HurdlePoisson("hurdle", 0.3, rate)
+        pm.CustomDist("nested", rate, dist=rare, dtype="int64")
+    plan = pg.explain(model)
+    assert not any("forward" in plan[name].method for name in ("far", "hurdle", "nested"))
+    with pm.Model() as model:
+        pm.Truncated("far", pm.Exponential.dist(1), lower=50)
+        pm.HurdlePoisson("hurdle", 0.3, pm.Uniform("rate", 1e-6, 1e-5))
+    result = via_pg(model, DRAWS)
+    assert_mean(draws_of(result, "far"), 51)
+    assert_mean(draws_of(result, "hurdle"), 0.3)
 
 
 def test_pymcs_draws_follow_the_seed_and_their_parents():

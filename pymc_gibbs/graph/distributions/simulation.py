@@ -8,7 +8,9 @@ from typing import Any
 import numpy as np
 import pymc as pm
 from pymc.distributions.timeseries import RandomWalkRV
+from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph.basic import Variable
+from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
@@ -130,6 +132,8 @@ class _Simulation:
         return Tensor(reductions.cumsum(moves.along([0])[0], length), shape)
 
     def _by_pymc(self, dist: Variable, shape: tuple[int, ...]) -> Tensor:
+        if _truncates([dist]):  # where little mass is left, PyMC's rejection gives up and its inverse CDF has no digits
+            raise NoRule
         graph, leaves = self.graph, [x for x in ancestors([dist]) if x.owner is None]
         parents = [name for name in graph.graph.inputs if graph.graph.inputs[name] in leaves]
         arguments = [self.read(graph.graph.inputs[name]) for name in parents]
@@ -143,6 +147,12 @@ class _Simulation:
             raise NoRule
         self.by_pymc, seed = True, self.noise.uniform(constant(0.0, SEED_WORDS))
         return Tensor(callback("PyMC's draw", draw, [seed, *(x.node for x in arguments)], size), shape)
+
+
+def _truncates(outputs: list[Variable]) -> bool:
+    ops = [x.owner.op for x in ancestors(outputs) if x.owner]
+    inner = (op.inner_outputs for op in ops if isinstance(op, HasInnerGraph))
+    return any(isinstance(op, TruncatedRV) for op in ops) or any(map(_truncates, inner))
 
 
 @dataclass
