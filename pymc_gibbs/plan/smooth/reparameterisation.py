@@ -2,7 +2,8 @@
 
 Let N(m, SS') approximate x given h, and write x = m + Se. The density of (h, e) is that of (h, x) times det S. In it
 h and e are nearly independent and e nearly standard normal, whether the model is centred or not. So e takes short
-trajectories of NUTS, and h independence Metropolis. A poor approximation costs speed and never correctness.
+trajectories of NUTS, and h independence Metropolis. A poor approximation costs speed and never correctness,
+provided that x → e → x comes back to x. Far from zero or on a sharp ridge it may not, so warm-up checks that.
 """
 
 from collections.abc import Sequence
@@ -12,7 +13,7 @@ import numpy as np
 
 from pymc_gibbs.algebra.derivatives import NotDifferentiable, gradient
 from pymc_gibbs.algebra.expression import Node, Var, concatenate, constant, substitute, take, total, walk
-from pymc_gibbs.algebra.functions import equal, less
+from pymc_gibbs.algebra.functions import equal, less, maximum
 from pymc_gibbs.algebra.slopes import is_affine, starts
 from pymc_gibbs.kernels.core import sweeps
 from pymc_gibbs.kernels.core.control import when_equal
@@ -31,6 +32,7 @@ from pymc_gibbs.runtime.statements import Assign, Run, Statement
 MOST_WORK = 2e7  # multiply-adds in a factorisation
 REFIT_GROWTH = 2.5  # of the count of draws, between two fits of the approximation
 SETTLED = 80  # draws, after which it changes so little that a metric for e is worth fitting
+MOST_DRIFT = 1e-4  # the squared distance, in standard deviations, by which the way to e and back may miss
 
 
 def laplace_reparameterised(smooth: SmoothBlock, request: Request, least_effects: int) -> Update:
@@ -78,6 +80,7 @@ class _Reparameterisation(Tuner):
         slope = [*place, Assign(value, density), *end_to_end(force, gradient(density, effects)), Assign(pull, pulled)]
 
         self.flags = Var("flags", 3)  # whether to refit; whether the fit has settled; and the draws that it had
+        self.checking, self.drifted = Var("checking", 1), Var("drifted", 1)  # the second, in this window
         record = Record([e, pull])
         self.nuts = nuts.NUTS(LogDensity(e, value, [], False, record, [], pull, slope), request, standard=True)
         enter: list[Statement] = [*map(Assign, space.free, space.present)]
@@ -92,8 +95,16 @@ class _Reparameterisation(Tuner):
             self.observe += self.metropolis.observe
         self.observe.append(self._if_flag(1, watch))
         # The approximation may be undefined for some hyperparameters. The move neither reaches nor leaves those.
-        if_defined = Run(when_equal, less(total(e**2), 1e100), 1, [*move, *space.assign], sometimes=True)
-        whole = [*enter, self._if_flag(0, refit), Assign(e, standardised), if_defined]
+        is_defined = less(total(e**2), 1e100)
+        drifts = is_defined * less(MOST_DRIFT, total((standardised - e) ** 2))
+        round_trip = [*place, Assign(self.drifted, maximum(self.drifted, drifts))]
+        whole = [
+            *enter,
+            self._if_flag(0, refit),
+            Assign(e, standardised),
+            Run(when_equal, self.checking, 1, round_trip, sometimes=True),
+            Run(when_equal, is_defined - self.drifted, 1, [*move, *space.assign], sometimes=True),
+        ]
         self.statements: list[Statement] = [Run(sweeps.optional, whole, sometimes=True)]
 
     def _if_flag(self, flag: int, statements: Sequence[Statement]) -> Statement:
@@ -119,7 +130,7 @@ class _Reparameterisation(Tuner):
         return metropolis, [Run(when_equal, reach, 0, statements, sometimes=True)]
 
     def start(self, machine: Machine, tuning: bool) -> None:
-        machine.load({self.flags: [1.0, 0.0, 0.0]})
+        machine.load({self.flags: [1.0, 0.0, 0.0], self.checking: 1.0, self.drifted: 0.0})
         for tuner in filter(None, [self.nuts, self.metropolis]):
             tuner.start(machine, tuning)
 
@@ -129,8 +140,12 @@ class _Reparameterisation(Tuner):
             flags[:] = 1.0, flags[2] >= SETTLED or self.approximation.is_exact, count
         elif flags[2] >= SETTLED:
             flags[1] = 1.0
+        machine[self.checking if last else self.drifted][0] = 0.0
         for tuner in filter(None, [self.nuts, self.metropolis]):
             tuner.adapt(machine, last)
+
+    def reliability(self, machine: Machine) -> float:
+        return 1.0 - machine[self.drifted][0]
 
     def least_work(self, machine: Machine) -> float:
         return self.nuts.least_work(machine)
