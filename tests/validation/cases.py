@@ -67,6 +67,13 @@ def tastes(b):
     pm.Poisson("y", pt.exp(0.5 + pt.tanh(raw @ loadings)))
 
 
+def switched_slopes(b):
+    """The columns are further from zero than they are wide."""
+    on, slope = pm.Bernoulli("on", 0.4, shape=(*b, 2)), pm.Normal("slope", 0.1, 0.3, shape=(*b, 2))
+    design = np.array([[2.0, -1.5], [2.5, -1.0], [3.0, -2.0], [3.5, -1.0]])
+    pm.Poisson("y", pt.exp(0.5 * pm.Normal("intercept", 0.5, 1, shape=(*b, 1)) + (on * slope) @ design.T))
+
+
 def own_scales(b):
     scale = pm.HalfStudentT("scale", 5, 1, shape=(*b, 3))
     pm.Normal("y", pm.Normal("raw", shape=(*b, 3)) * scale / pt.sqrt(1 + scale**2), 0.5)
@@ -514,6 +521,7 @@ CASES = {
     "answers": (answers, ["a scale along the ridge", "a shift along the ridge"], {}),
     "factors": (factors, [f"{NUTS} with 'score' integrated out"], {}),
     "angles": (angles, ["slice", NUTS, "independence Metropolis"], {}),
+    "switched slopes": (switched_slopes, ["enumeration with 'intercept' recentred", "slice with 'intercept'"], {}),
     "shapes": (shapes, ["slice"], {}),
     "selection by multipliers": (partial(selection, "multiplier"), [COLLAPSED], {}),
     "selection by priors": (partial(selection, "prior"), [COLLAPSED], {}),

@@ -13,7 +13,18 @@ from pymc_gibbs.plan import coordinates, schedule
 from pymc_gibbs.plan.discrete import series, slices, swaps
 from pymc_gibbs.plan.gaussian import levels, rescale, solvers
 from pymc_gibbs.plan.gaussian.solvers import Solver
-from pymc_gibbs.plan.moves import collapsed, integrals, interweave, ridges, running_sums, selection, shift, urns, walls
+from pymc_gibbs.plan.moves import (
+    collapsed,
+    integrals,
+    interweave,
+    mixing,
+    ridges,
+    running_sums,
+    selection,
+    shift,
+    urns,
+    walls,
+)
 from pymc_gibbs.plan.rules import gamma, wide_normal
 from pymc_gibbs.plan.smooth import groups, nuts, one_by_one, space
 from pymc_gibbs.plan.smooth import slice as slice_sampling
@@ -97,6 +108,14 @@ def long_row_left_out_of_the_determinant(monkeypatch):
 def proposal_without_its_normaliser(monkeypatch):
     whole = one_by_one._log_proposal
     monkeypatch.setattr(one_by_one, "_log_proposal", lambda x, centre, h: whole(x, centre, h) - 0.5 * log(h))
+
+
+def intercept_left_behind(monkeypatch):
+    """The label is drawn as if the intercept followed it, and the intercept then stays."""
+    moves = mixing.recentred_moves
+    monkeypatch.setattr(
+        mixing, "recentred_moves", lambda *x: [replace(u, statements=u.statements[:-1]) for u in moves(*x)]
+    )
 
 
 def ridge_without_a_jacobian(monkeypatch):

@@ -72,6 +72,7 @@ def test_blocks_in_twice_the_precision(name, faulty, monkeypatch):
         (faults.long_row_left_out_of_the_determinant, "soft sum"),
         (faults.proposal_without_its_normaliser, "count effects, non-centred"),
         (faults.ridge_without_a_jacobian, "answers"),
+        (faults.intercept_left_behind, "switched slopes"),
         (faults.directions_that_are_not_of_unit_length, "surfaces"),
         (faults.columns_taken_for_shorter, "wide and bounded"),
         (faults.integrals_without_their_gamma_functions, "change point"),

@@ -53,6 +53,15 @@ def test_a_poisson_regression_a_million_from_zero():
     assert not list(differences(case, may_warn=False))
 
 
+def test_an_indicator_of_a_predictor_far_from_zero():
+    case = Regression(194, "poisson", "spike and slab", "matched", origin=4251.0)
+    assert not list(differences(case, may_warn=False))
+
+
+def test_a_reparameterisation_that_has_no_digits_is_not_used():
+    assert not list(differences(Regression(133, "student", "wide", "matched", origin=40597.0)))
+
+
 @pytest.mark.long
 @pytest.mark.parametrize("seed", range(400))
 def test_generated_regressions(seed):

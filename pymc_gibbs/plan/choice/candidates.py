@@ -14,6 +14,7 @@ from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.algebra.slopes import TooLarge
 from pymc_gibbs.plan.choice.plain import PlainSweep, moved_by, size_of
 from pymc_gibbs.plan.discrete.summing import Summed, summed_out
+from pymc_gibbs.plan.moves.recentre import RECENTRED
 from pymc_gibbs.plan.moves.urns import from_urns
 from pymc_gibbs.plan.moves.walls import within_walls
 from pymc_gibbs.plan.rules.normal import normal
@@ -114,7 +115,9 @@ def _all_at_once(plain: PlainSweep) -> Iterator[Offer]:
     conjugate = plain.is_exact and not plain.has_latents
     summed = None
     if not conjugate or (size_of(plain.discrete) > 1 and not large):
-        summed = summed_out(target, plain.discrete) if plain.discrete else None
+        # Summed out, a recentred label would leave a ridge and a mode beside it, with no move between them.
+        recentred = any(update.method.endswith(RECENTRED) for block in plain.blocks for update in block.updates)
+        summed = summed_out(target, plain.discrete) if plain.discrete and not recentred else None
     if conjugate and not summed and (large or plain.discrete or not plain.has_products):
         return
     try:
