@@ -97,7 +97,7 @@ class _Reparameterisation(Tuner):
         # The approximation may be undefined for some hyperparameters. The move neither reaches nor leaves those.
         is_defined = less(total(e**2), 1e100)
         drifts = is_defined * less(MOST_DRIFT, total((standardised - e) ** 2))
-        round_trip = [*place, Assign(self.drifted, maximum(self.drifted, drifts))]
+        round_trip = [*place, Assign(self.drifted, maximum(self.drifted, drifts)), *enter]
         whole = [
             *enter,
             self._if_flag(0, refit),
