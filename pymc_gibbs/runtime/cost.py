@@ -69,7 +69,7 @@ def _runs(instruction: Instruction) -> float:
 def work_of_a_run(tape: Sequence[Instruction], operand: Buffer) -> float:
     """Of the tape within the first instruction that takes `operand`; 0 if there is none."""
     for instruction in filter(lambda instruction: instruction.body, tape):
-        if any(isinstance(x, Place) and x.store is operand for x in instruction.operands):
+        if instruction.takes(operand):
             return one_pass(instruction.body) + _work_between_runs(instruction)
         if work := work_of_a_run(instruction.body, operand):
             return work

@@ -80,6 +80,10 @@ class Instruction:
     def body(self) -> list["Instruction"]:
         return next((operand for operand in self.operands if isinstance(operand, list)), [])
 
+    def takes(self, buffer: Buffer) -> bool:
+        """As an operand of its own, whatever its body touches."""
+        return any(isinstance(x, Place) and x.store is buffer for x in self.operands)
+
     def buffers(self) -> list[Buffer]:
         """The buffers that this instruction, or one that it runs, touches."""
         operands = self.operands

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place
+from pymc_gibbs.runtime.instructions import Buffer, Instruction
 
 CACHE_LINE = 128  # bytes; processors with lines of 64 fetch them in pairs
 
@@ -26,10 +26,6 @@ def lay_out(permanent: Sequence[Buffer], tapes: Sequence[list[Instruction]]) -> 
     return memory.end
 
 
-def _takes(instruction: Instruction, buffer: Buffer) -> bool:
-    return any(isinstance(x, Place) and x.store is buffer for x in instruction.operands)
-
-
 class _Memory:
     def __init__(self) -> None:
         self.end = 0
@@ -48,7 +44,7 @@ class _Memory:
         for k, instruction in enumerate(tape):
             # What lives only inside a loop's body is laid out with that body.
             for buffer in touched[k]:
-                if buffer.start < 0 and (not instruction.body or last[buffer] > k or _takes(instruction, buffer)):
+                if buffer.start < 0 and (not instruction.body or last[buffer] > k or instruction.takes(buffer)):
                     self.claim(buffer)
                 elif buffer.start < 0:
                     del last[buffer]

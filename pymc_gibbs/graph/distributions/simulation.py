@@ -10,7 +10,6 @@ import pymc as pm
 from pymc.distributions.timeseries import RandomWalkRV
 from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph.basic import Variable
-from pytensor.graph.op import HasInnerGraph
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.type import RandomType
 
@@ -150,9 +149,7 @@ class _Simulation:
 
 
 def _truncates(outputs: list[Variable]) -> bool:
-    ops = [x.owner.op for x in ancestors(outputs) if x.owner]
-    inner = (op.inner_outputs for op in ops if isinstance(op, HasInnerGraph))
-    return any(isinstance(op, TruncatedRV) for op in ops) or any(map(_truncates, inner))
+    return any(isinstance(node.op, TruncatedRV) for node in normalised.nodes_under(outputs))
 
 
 @dataclass
