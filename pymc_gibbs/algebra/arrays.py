@@ -64,7 +64,7 @@ def times(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return b
     if equals(b, 1):
         return a
-    if is_uniform(a) and is_uniform(b):  # Python's own numbers are ten times as quick
+    if is_uniform(a) and is_uniform(b):  # the same rule, at under a third of NumPy's cost
         x, y = float(a.item(0)), float(b.item(0))
         return uniform(x * y if x and y else 0.0, a.size)
     return lengthen(absorbing_product(short(a), short(b)), a.size)
