@@ -96,7 +96,7 @@ class _Reparameterisation(Tuner):
         self.observe.append(self._if_flag(1, watch))
         # The approximation may be undefined for some hyperparameters. The move neither reaches nor leaves those.
         is_defined = less(total(e**2), 1e100)
-        drifts = is_defined * less(MOST_DRIFT, total((standardised - e) ** 2))
+        drifts = is_defined * (1 - less(total((standardised - e) ** 2), MOST_DRIFT))  # a NaN counts too
         round_trip = [*place, Assign(self.drifted, maximum(self.drifted, drifts)), *enter]
         whole = [
             *enter,
