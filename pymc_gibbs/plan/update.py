@@ -144,6 +144,7 @@ class Update:
     tuner: Tuner | None = None
     extra: bool = False  # a mixing move, beside the variable's own update
     decouples: bool = False  # moves hyperparameters without their effects holding them back
+    recentres: bool = False  # moves an intercept to make up for what its variable adds to their predictor
 
     @property
     def label(self) -> str:

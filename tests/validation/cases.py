@@ -74,6 +74,15 @@ def switched_slopes(b):
     pm.Poisson("y", pt.exp(0.5 * pm.Normal("intercept", 0.5, 1, shape=(*b, 1)) + (on * slope) @ design.T))
 
 
+def chosen_predictors(b):
+    """As above, with a choice among whole predictors."""
+    k, slope = pm.Categorical("k", [0.3, 0.3, 0.4], shape=(*b, 1)), pm.Normal("slope", 0.1, 0.5, shape=(*b, 2))
+    intercept = pm.Normal("intercept", 0, 1.5, shape=(*b, 1))
+    first, second = slope[..., :1] * [2.0, 2.5, 3.0, 3.5], slope[..., 1:] * [-1.5, -1.0, -2.0, -1.0]
+    chosen = pt.switch(k > 1, intercept + second, pt.switch(k > 0, intercept + first, intercept))
+    pm.Logistic("y", chosen, 0.5)
+
+
 def own_scales(b):
     scale = pm.HalfStudentT("scale", 5, 1, shape=(*b, 3))
     pm.Normal("y", pm.Normal("raw", shape=(*b, 3)) * scale / pt.sqrt(1 + scale**2), 0.5)
@@ -522,6 +531,7 @@ CASES = {
     "factors": (factors, [f"{NUTS} with 'score' integrated out"], {}),
     "angles": (angles, ["slice", NUTS, "independence Metropolis"], {}),
     "switched slopes": (switched_slopes, ["enumeration with 'intercept' recentred", "slice with 'intercept'"], {}),
+    "chosen predictors": (chosen_predictors, ["enumeration with 'intercept' recentred"], {}),
     "shapes": (shapes, ["slice"], {}),
     "selection by multipliers": (partial(selection, "multiplier"), [COLLAPSED], {}),
     "selection by priors": (partial(selection, "prior"), [COLLAPSED], {}),

@@ -93,6 +93,8 @@ class Writer:
         if self.rarely(12):
             self.room = 2
             self.one(self.topics, self.tastes)
+        if self.rarely(12):
+            self.selection()
         return "\n".join([*["pm.modelcontext(None).check_bounds = False"] * unchecked, *self.lines])
 
     # Constants and leaves
@@ -673,6 +675,24 @@ class Writer:
         self.one(
             lambda: self.seen(eta, (6,)),
             lambda: self.line("Bernoulli", self.one(f"logit_p={eta}", f"pm.math.invprobit({eta})"), outcomes),
+        )
+
+    def selection(self):
+        """Indicators of columns that are far from zero, beside an intercept."""
+        offset = self.one(3, 2000, -40)
+        a, b = self.line("Normal", "0", str(2 + abs(offset))), self.line("Normal", "0", "0.5", "shape=2")
+        g, x = self.line("Bernoulli", "0.4", "shape=2"), literal(self.numbers("real", (6, 2)) + np.array([offset, 0]))
+        eta = self.one(
+            f"{a} + {x} @ ({g} * {b})",
+            f"{a} + sum(pt.switch({g}[j], {b}[j] * {x}[:, j], 0) for j in range(2))",
+            f"pt.switch({g}[0], {a} + {x} @ {b}, {a} + {g}[1] * {b}[1])",
+            f"pt.stack([{a} + {b}[1] * {x}[:, 1], {a} + {x} @ {b}])[{g}.max()]",
+        )
+        outcomes = f"observed={literal(self.numbers(2, (6,)))}"
+        self.one(
+            lambda: self.line("Bernoulli", f"logit_p={eta}", outcomes),
+            lambda: self.line("Logistic", eta, "1", outcomes),
+            lambda: self.line("Poisson", f"pt.softplus({eta}) + 0.1", outcomes),
         )
 
     def loop(self, real):

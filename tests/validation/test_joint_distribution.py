@@ -1,7 +1,9 @@
 """Every update and move keeps the joint distribution, alone and in its sweep; and planted faults do not."""
 
 import numpy as np
+import pymc as pm
 import pytest
+from scipy import stats
 
 from pymc_gibbs.plan.checks import self_check
 from pymc_gibbs.plan.checks.reading import ReadingCheck
@@ -10,12 +12,28 @@ from pymc_gibbs.plan.request import SCANS
 from pymc_gibbs.plan.rules import truncated_normal
 from tests.validation import cases, faults
 from tests.validation.cases import CASES, LONG_CASES
-from tests.validation.geweke import WHOLE, Trial
+from tests.validation.geweke import WHOLE, Trial, joint_draws
 from tests.validation.grammar import HAS_WISHART
 from tests.validation.sizes import as_if_long
+from tests.validation.truth import LIMIT
 
 QUICK, LONG = 4000, 100_000
 COUNTS = [QUICK, pytest.param(LONG, marks=pytest.mark.long)]
+
+
+def test_the_quick_draws_of_labels_and_weights_have_their_laws():
+    alphas = np.array([0.5, 1.0, 2.5])
+
+    def case(b):
+        w = pm.Dirichlet("w", alphas, shape=(*b, 3))
+        pm.Categorical("label", w)
+        pm.Multinomial("counts", 4, w)
+
+    drawn, mean = joint_draws(case, 5 * QUICK), alphas / alphas.sum()
+    w, chosen = drawn["w"], np.eye(3)[drawn["label"]]
+    residuals = [w - mean, w**2 - mean * (alphas + 1) / (alphas.sum() + 1), chosen - w, drawn["counts"] - 4 * w]
+    for x in [*residuals, *(w * given_w for given_w in residuals[2:])]:
+        assert (np.abs(x.mean(0)) < LIMIT * stats.sem(x)).all()
 
 
 @pytest.mark.parametrize("count", COUNTS)
@@ -73,6 +91,7 @@ def test_blocks_in_twice_the_precision(name, faulty, monkeypatch):
         (faults.proposal_without_its_normaliser, "count effects, non-centred"),
         (faults.ridge_without_a_jacobian, "answers"),
         (faults.intercept_left_behind, "switched slopes"),
+        (faults.intercept_left_behind, "chosen predictors"),
         (faults.directions_that_are_not_of_unit_length, "surfaces"),
         (faults.columns_taken_for_shorter, "wide and bounded"),
         (faults.integrals_without_their_gamma_functions, "change point"),

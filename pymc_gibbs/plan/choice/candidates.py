@@ -14,7 +14,6 @@ from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.algebra.slopes import TooLarge
 from pymc_gibbs.plan.choice.plain import PlainSweep, moved_by, size_of
 from pymc_gibbs.plan.discrete.summing import Summed, summed_out
-from pymc_gibbs.plan.moves.recentre import RECENTRED
 from pymc_gibbs.plan.moves.urns import from_urns
 from pymc_gibbs.plan.moves.walls import within_walls
 from pymc_gibbs.plan.rules.normal import normal
@@ -116,8 +115,8 @@ def _all_at_once(plain: PlainSweep) -> Iterator[Offer]:
     summed = None
     if not conjugate or (size_of(plain.discrete) > 1 and not large):
         # Summed out, a recentred label would leave a ridge and a mode beside it, with no move between them.
-        recentred = any(update.method.endswith(RECENTRED) for block in plain.blocks for update in block.updates)
-        summed = summed_out(target, plain.discrete) if plain.discrete and not recentred else None
+        recentred = {v for block in plain.blocks for u in block.updates if u.recentres for v in u.variables}
+        summed = summed_out(target, [v for v in plain.discrete if v not in recentred])
     if conjugate and not summed and (large or plain.discrete or not plain.has_products):
         return
     try:

@@ -29,7 +29,7 @@ def accelerated(target: Target, blocks: list[Block], moves: Collection[str], uni
             last = [block for block in blocks if h in block.variables][-1]
             last.updates += [replace(update, extra=True) for update in interweavings(target, h, movable)]
         _follow_ridges(target, blocks, unit_of)
-        _recentre_labels(target, blocks, unit_of)
+        _recentre_labels(target, blocks, movable, unit_of)
     if "joint" in moves:
         _shift_cutpoints(target, blocks, unit_of)
     return blocks
@@ -43,16 +43,15 @@ def _follow_ridges(target: Target, blocks: list[Block], unit_of: dict[Var, int])
             block_of[move.variables[0]].updates.append(move)
 
 
-def _recentre_labels(target: Target, blocks: list[Block], unit_of: dict[Var, int]) -> None:
+def _recentre_labels(target: Target, blocks: list[Block], movable: list[Var], unit_of: dict[Var, int]) -> None:
     """Of enumerated labels, but for the intercepts that some move of theirs integrates out already."""
     moved = [{*u.variables, *u.also_moved} for block in blocks for u in block.updates]
-    variables = list(dict.fromkeys(v for block in blocks for v in block.variables))
     for block in blocks:
-        own = block.updates[0]
-        for label in [v for v in own.variables if v.integer and own.exact and own.variables == (v,)]:
+        label, *others = block.updates[0].variables
+        if label.integer and block.updates[0].exact and not others:
             together = set().union(*(group for group in moved if label in group))
-            movable = [v for v in variables if v not in together and unit_of.get(v) == unit_of.get(label)]
-            block.updates += recentred_moves(target, label, movable)
+            partners = [v for v in movable if v not in together and unit_of.get(v) == unit_of.get(label)]
+            block.updates += recentred_moves(target, label, partners)
 
 
 def _collapse_indicators(target: Target, blocks: list[Block], unit_of: dict[Var, int]) -> list[Block]:
