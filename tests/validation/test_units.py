@@ -58,8 +58,19 @@ def test_an_indicator_of_a_predictor_far_from_zero():
     assert not list(differences(case, may_warn=False))
 
 
+FUNNEL = Regression(133, "student", "wide", "matched", origin=40597.0)  # more coefficients than rows: sigma may vanish
+
+
 def test_a_reparameterisation_that_has_no_digits_is_not_used():
-    assert not list(differences(Regression(133, "student", "wide", "matched", origin=40597.0)))
+    assert not list(differences(FUNNEL))
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(2, 8))
+def test_a_funnel_is_undone_far_from_zero_too(seed):
+    """Under NUTS a chain has an ESS of 10 to 300."""
+    sigma = np.asarray(draw(FUNNEL.model(moved=True), draws=DRAWS, random_seed=seed)["sigma"])
+    assert min(az.ess(chain[None]) for chain in sigma) > DRAWS / 4
 
 
 @pytest.mark.long

@@ -34,6 +34,7 @@ LEAST_EFFECTS = 4  # elements
 FEW_SLICES = 2  # elements; with more, NUTS finds the posterior for less work
 MOST_COLLAPSED = 3  # blocks
 MOST_ROWS_IF_EXACT = 200_000  # beyond, a trial of NUTS costs more than the exact updates could lose
+MOST_PRECISE_WORK = 1e6  # rows times coefficients squared: a millisecond or two in twice the precision
 MOST_NAMED = 3
 CANNOT = (Refused, TooLarge, KernelFailure)
 
@@ -58,11 +59,20 @@ def _is_slow_to_open(plain: PlainSweep) -> bool:
     return size_of(plain.sliced) > FEW_SLICES or 3 * by_nuts > size_of(plain.continuous)
 
 
+def _integrable(plain: PlainSweep) -> list[Update]:
+    """The exact draws of many effects that have a normalising constant, largest first."""
+    redraws = [u for u in plain.own if u.conditional.ordinate and size_of(u.variables) >= LEAST_EFFECTS]
+    return sorted(redraws, key=lambda update: -size_of(update.variables))
+
+
+def _collapsible(plain: PlainSweep) -> list[tuple[list[Var], Update]]:
+    """Those that have few hyperparameters, each after its own."""
+    return [(h, u) for u in _integrable(plain) if (h := plain.hyperparameters(u.variables))][:MOST_COLLAPSED]
+
+
 def _effects_integrated_out(plain: PlainSweep) -> Iterator[Offer]:
     """Many effects pin the few variables that govern them, in the centred form and the non-centred too."""
-    redraws = [u for u in plain.own if u.conditional.ordinate and size_of(u.variables) >= LEAST_EFFECTS]
-    redraws.sort(key=lambda update: -size_of(update.variables))
-    pairs = [(h, u) for u in redraws if (h := plain.hyperparameters(u.variables))][:MOST_COLLAPSED]
+    redraws, pairs = _integrable(plain), _collapsible(plain)
     if pairs and "collapse" in plain.request.moves:
         yield partial(_marginal_moves, plain, pairs)
     if redraws and "collapse" in plain.request.moves and _suits_nuts(plain, redraws[0]):
@@ -70,7 +80,11 @@ def _effects_integrated_out(plain: PlainSweep) -> Iterator[Offer]:
 
 
 def _is_large(plain: PlainSweep) -> bool:
-    return plain.is_exact and sum(factor.logp.size for factor in plain.target.factors) > MOST_ROWS_IF_EXACT
+    return plain.is_exact and _rows(plain) > MOST_ROWS_IF_EXACT
+
+
+def _rows(plain: PlainSweep) -> int:
+    return sum(factor.logp.size for factor in plain.target.factors)
 
 
 def _suits_nuts(plain: PlainSweep, redraw: Update) -> bool:
@@ -127,7 +141,7 @@ def _all_at_once(plain: PlainSweep) -> Iterator[Offer]:
     if "jump" in moves and not _has_a_neck(plain):
         yield lambda: finish(smooth.independence())
     if "hamiltonian" in moves and not large:
-        if [update.method for update in plain.own] != [nuts.METHOD]:
+        if [update.method for update in plain.own] != [nuts.METHOD] and not _collapses_precisely(plain):
             yield lambda: finish(smooth.nuts(plain.request))
         if "collapse" in moves and not any(_is_all_collapsed(plain, update) for update in plain.own):
             yield lambda: finish(_along_the_curvature(plain, smooth))
@@ -147,6 +161,19 @@ def _has_a_neck(plain: PlainSweep) -> bool:
     """Proposals of many effects with their scale stick where it is small, too seldom for a trial to see."""
     effects = [v for v in plain.continuous if v.size >= LEAST_EFFECTS and v.lower < 0]
     return size_of(plain.continuous) > MOST_HYPERPARAMETERS and any(map(plain.is_scaled, effects))
+
+
+def _collapses_precisely(plain: PlainSweep) -> bool:
+    """Whether a small block in twice the precision can be integrated out from under all the other variables.
+
+    That costs tens of times as much as in double precision. NUTS would win the trial on cost alone, and then stick in a
+    funnel's neck that the same model with centred predictors has no trouble with.
+    """
+    return "collapse" in plain.request.moves and any(
+        _rows(plain) * size_of(redraw.variables) ** 2 <= MOST_PRECISE_WORK and plain.is_all([*above, *redraw.variables])
+        for above, redraw in _collapsible(plain)
+        if "precise" in redraw.conditional.parameters
+    )
 
 
 def _is_all_collapsed(plain: PlainSweep, update: Update) -> bool:
