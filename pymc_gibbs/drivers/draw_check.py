@@ -1,5 +1,6 @@
 """The self-check at a run's own draws, which lie where the posterior is and not where a start is."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -12,7 +13,9 @@ from pymc_gibbs.runtime.program import Point
 DRAWS = 3  # that are checked in a result
 STEPS = (10, 1000)  # after warm-up, at which a step method checks its point
 WARNINGS = "gibbs_warnings"
-LEAST_SCALE = 1e-150
+LEAST_SCALE, LARGEST = 1e-150, 1e150  # whose squares a double holds
+
+_log = logging.getLogger("pymc_gibbs")
 
 
 def has_its_digits(point: Point) -> bool:
@@ -23,9 +26,25 @@ def has_its_digits(point: Point) -> bool:
 
 def check_points(check: ReadingCheck, points: Iterable[Point], outputs: bool = False) -> list[str]:
     """Warnings, which have been logged."""
-    inside = list(filter(has_its_digits, points))
-    found = check.of_terms(inside) | check.of_outputs(inside if outputs else ())
-    return [report(f"at one of the draws, {mismatch}", "THESE DRAWS MAY BE WRONG") for mismatch in found.values()]
+    mismatches: dict[str, str] = {}
+    overflowing: set[str] = set()
+    for point in filter(has_its_digits, points):
+        found = check.of_terms([point]) | check.of_outputs([point] if outputs else ())
+        if found and (huge := {v.name for v, x in point.items() if (np.abs(x) > LARGEST).any()}):
+            overflowing |= huge
+        else:
+            mismatches = found | mismatches
+    bugs = [report(f"at one of the draws, {mismatch}", "THESE DRAWS MAY BE WRONG") for mismatch in mismatches.values()]
+    return [*bugs, *map(_warn_of_overflow, sorted(overflowing))]
+
+
+def _warn_of_overflow(name: str) -> str:
+    message = (
+        f"{name!r} has a draw beyond {LARGEST:g}, whose square overflows, and the log density is wrong there. "
+        "THESE DRAWS MAY BE WRONG. Give it, or its scale, a less vague prior."
+    )
+    _log.warning(message)
+    return message
 
 
 def check_draws(check: ReadingCheck | None, result: Any, outputs: bool) -> None:

@@ -11,7 +11,7 @@ from pymc_gibbs.algebra.calls import KernelFailure
 from pymc_gibbs.algebra.expression import BELOW_ONE, TINY, Var, add, total
 from pymc_gibbs.algebra.functions import function
 from pymc_gibbs.drivers.chain import Chain, Sampler
-from pymc_gibbs.drivers.draw_check import LEAST_SCALE, check_points, has_its_digits
+from pymc_gibbs.drivers.draw_check import LARGEST, LEAST_SCALE, check_points, has_its_digits
 from pymc_gibbs.errors import SamplingError
 from pymc_gibbs.graph.unreadable import Unreadable
 from pymc_gibbs.plan.forward import FORWARD
@@ -252,7 +252,9 @@ class Comparison:
         if not has_its_digits(point):
             return ["runs that end at a scale whose square is 0"]
         self.check_point(point)
-        check_points(self.posterior.reading, [point], outputs=True)
+        if check_points(self.posterior.reading, [point], outputs=True):  # any other mismatch raises
+            assert max(np.abs(x).max(initial=0) for x in point.values()) > LARGEST
+            return ["runs that warn of a draw whose square overflows"]
         return []
 
 

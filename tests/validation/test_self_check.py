@@ -86,6 +86,14 @@ def test_a_fault_among_the_draws_is_recorded(deterministic, monkeypatch, caplog,
     assert "gibbs_warnings" not in pg.sample(20, model=model, **RUN).posterior.attrs
 
 
+@pytest.mark.parametrize(("scale", "overflows"), [(1e140, False), (1e158, True)])
+def test_a_draw_whose_square_overflows_is_named(scale, overflows):
+    with pm.Model() as model:
+        pm.Normal("x", 0, pm.LogNormal("root", np.log(scale) / 2, 0.1) ** 2)
+    warnings = pg.sample(20, model=model, **RUN).posterior.attrs.get("gibbs_warnings", [])
+    assert [warning.split(",")[0] for warning in warnings] == ["'x' has a draw beyond 1e+150"] * overflows
+
+
 def test_a_step_method_checks_its_draws(monkeypatch, caplog):
     monkeypatch.delenv(STRICT)
     with _wrong_far_from_the_start(monkeypatch, deterministic=False):
