@@ -16,7 +16,8 @@ import pytest
 from scipy import stats
 
 import pymc_gibbs as pg
-from pymc_gibbs.graph.compat import private, results
+from pymc_gibbs import private
+from pymc_gibbs.graph.compat import results
 from pymc_gibbs.graph.evaluation.numeric import Walker
 from tests.drivers import models
 from tests.drivers.tools import via_pg
@@ -42,7 +43,7 @@ def test_what_is_imported_is_declared():
 
 def private_names(tree, ours):
     """Those of other packages: imported, or attributes that nothing of ours defines."""
-    found = [x for x in imported(tree) if re.search(r"\._[a-zA-Z]|^xarray\.core", x) and not x.startswith("pymc_gibbs")]
+    found = [x for x in imported(tree) if re.search(r"\._[a-zA-Z]|^\w+\.core\b", x) and not x.startswith("pymc_gibbs")]
     attributes = [x.attr for x in ast.walk(tree) if isinstance(x, ast.Attribute)]
     for x in ast.walk(tree):
         if isinstance(x, ast.Call) and getattr(x.func, "id", "") in ("getattr", "hasattr"):
@@ -67,7 +68,7 @@ def test_the_private_names_are_all_there():
 def test_the_import_needs_none_of_them():
     script = f"""
 import importlib, pymc, xarray.backends
-for module, names in {[(x.module, x.names) for x in PRIVATE.values()]}:
+for module, names in {[(x.module, x.names) for x in PRIVATE.values() if "numba" not in x.module]}:
     for name in names:
         vars(importlib.import_module(module)).pop(name, None)
 import pymc_gibbs"""
@@ -89,7 +90,7 @@ def lose(name, monkeypatch):
     return PRIVATE[name].without
 
 
-@pytest.mark.parametrize("name", sorted(set(PRIVATE) - {"lazy_arrays", "random_shape"}))
+@pytest.mark.parametrize("name", [name for name, x in PRIVATE.items() if x.module.startswith("pymc.")])
 def test_a_lost_name_is_reported_and_the_model_is_still_read(name, monkeypatch):
     """Building the plan checks every density against PyMC's."""
     with model_that_needs_them_all(), pytest.warns(RuntimeWarning, match=re.escape(lose(name, monkeypatch))):

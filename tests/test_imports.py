@@ -9,6 +9,7 @@ import pymc_gibbs
 
 ROOT = Path(pymc_gibbs.__file__).parent
 LAYERS = [
+    "private",
     "kernels",
     "errors",
     "algebra",

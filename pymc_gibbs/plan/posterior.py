@@ -13,7 +13,7 @@ from pymc_gibbs.errors import SelfCheckError
 from pymc_gibbs.graph.data_watch import DataWatch
 from pymc_gibbs.graph.model import ModelGraph
 from pymc_gibbs.graph.unreadable import Unreadable
-from pymc_gibbs.kernels.core.scipy_functions import one_blas_thread
+from pymc_gibbs.kernels.core.blas_threads import one_blas_thread
 from pymc_gibbs.plan.checks import self_check
 from pymc_gibbs.plan.checks.in_range import range_checks
 from pymc_gibbs.plan.checks.propriety import check_propriety

@@ -14,7 +14,7 @@ from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.algebra.functions import FUNCTIONS
 from pymc_gibbs.kernels.core import control
 from pymc_gibbs.kernels.core.abi import CALLBACK_FAILED, STATUS_BITS, Kernel
-from pymc_gibbs.kernels.core.scipy_functions import one_blas_thread
+from pymc_gibbs.kernels.core.blas_threads import one_blas_thread
 from pymc_gibbs.kernels.random.rng import STATE_WORDS, new_state
 from pymc_gibbs.runtime.cost import Ledger, work_of_a_run
 from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place, PythonCall

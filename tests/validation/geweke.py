@@ -17,7 +17,7 @@ from scipy import stats
 
 from pymc_gibbs.algebra.functions import FUNCTIONS
 from pymc_gibbs.drivers.chain import Chain, Sampler
-from pymc_gibbs.kernels.core.scipy_functions import one_blas_thread
+from pymc_gibbs.kernels.core.blas_threads import one_blas_thread
 from pymc_gibbs.plan.iteration import iteration_of, sweep_of
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request

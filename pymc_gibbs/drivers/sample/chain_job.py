@@ -13,7 +13,7 @@ from pymc_gibbs.algebra.expression import Node, Var, constant
 from pymc_gibbs.drivers.chain import Chain, ChainState, Sampler
 from pymc_gibbs.drivers.sample.probes import Probe, Prober
 from pymc_gibbs.kernels.core import control
-from pymc_gibbs.kernels.core.scipy_functions import one_blas_thread
+from pymc_gibbs.kernels.core.blas_threads import one_blas_thread
 from pymc_gibbs.plan.choice.account import Account
 from pymc_gibbs.plan.update import Tuner
 from pymc_gibbs.runtime.compiler import compile_program

@@ -41,7 +41,7 @@ from pymc_gibbs.drivers.sample.trust import concerns_of_run, say
 from pymc_gibbs.errors import NotConjugateError, SamplingError
 from pymc_gibbs.graph.compat.results import check_convergence
 from pymc_gibbs.graph.unreadable import Unreadable
-from pymc_gibbs.kernels.core.scipy_functions import one_blas_thread
+from pymc_gibbs.kernels.core.blas_threads import one_blas_thread
 from pymc_gibbs.plan.checks.reading import ReadingCheck
 from pymc_gibbs.plan.choice.account import concerns
 from pymc_gibbs.plan.iteration import floor_of, iteration_of

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from xarray.backends import BackendArray
 
-from pymc_gibbs.graph.compat import private
+from pymc_gibbs import private
 
 _lock = threading.Lock()
 

@@ -11,9 +11,9 @@ from pymc.distributions.truncated import TruncatedRV
 from pytensor.graph.basic import Variable
 from pytensor.tensor.elemwise import DimShuffle
 
+from pymc_gibbs import private
 from pymc_gibbs.algebra.expression import Node, Var, add, constant, pick, substitute, total
 from pymc_gibbs.algebra.functions import equal, log_sum_exp
-from pymc_gibbs.graph.compat import private
 from pymc_gibbs.graph.distributions import (
     categories,
     counts,

@@ -8,6 +8,7 @@ from pymc.distributions.multivariate import LKJCorrRV
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
 
+from pymc_gibbs import private
 from pymc_gibbs.algebra import square, stirling
 from pymc_gibbs.algebra.expression import (
     Const,
@@ -22,7 +23,6 @@ from pymc_gibbs.algebra.functions import less, lgamma, log, require
 from pymc_gibbs.algebra.guards import stabilised
 from pymc_gibbs.algebra.recurrence import recurrence
 from pymc_gibbs.algebra.square import row_sums
-from pymc_gibbs.graph.compat import private
 from pymc_gibbs.graph.distributions import univariate
 from pymc_gibbs.graph.distributions.family import Given, Rows, vector_family
 from pymc_gibbs.graph.distributions.noise import Noise

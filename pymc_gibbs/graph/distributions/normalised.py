@@ -14,13 +14,13 @@ from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
 
+from pymc_gibbs import private
 from pymc_gibbs.algebra import square
 from pymc_gibbs.algebra.calls import Call, Callback, call
 from pymc_gibbs.algebra.expression import Node, Power, Var, is_constant, walk
 from pymc_gibbs.algebra.functions import Function, argument_of, require
 from pymc_gibbs.algebra.routines import Result
 from pymc_gibbs.algebra.terms import split_terms
-from pymc_gibbs.graph.compat import private
 from pymc_gibbs.graph.distributions import categories, elliptical, ordinal
 from pymc_gibbs.graph.distributions.families import FamilyReader, family_of
 from pymc_gibbs.graph.distributions.family import FAMILIES, kind_of

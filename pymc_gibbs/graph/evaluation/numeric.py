@@ -30,7 +30,7 @@ from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 from scipy import special
 
-from pymc_gibbs.graph.compat import private
+from pymc_gibbs import private
 from pymc_gibbs.graph.evaluation import equations
 from pymc_gibbs.graph.evaluation.scans import ScanParts, is_plain
 

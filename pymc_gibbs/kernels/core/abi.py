@@ -1,4 +1,4 @@
-"""The calling convention that all kernels share, and their cache on disk.
+"""The calling convention that all kernels share.
 
 A kernel is a C function whose arguments are all machine words: integers, or addresses of arrays.
 It allocates nothing, raises nothing, writes its results in place and returns a `Status`.
@@ -11,9 +11,7 @@ import functools
 import hashlib
 import importlib
 import inspect
-import logging
 import os
-import pickle
 import re
 import sys
 import threading
@@ -25,10 +23,9 @@ import numba
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core.caching import FunctionCache
-from numba.core.compiler import Compiler
-from numba.core.registry import cpu_target
 from numba.extending import intrinsic
+
+from pymc_gibbs.kernels.core.compilation import Compiled, compiled
 
 In = Annotated[Any, "float64 values, read"]
 Out = Annotated[Any, "float64 values, written and perhaps read"]
@@ -51,10 +48,6 @@ STATUS_BITS = 4
 CHECKS_SIZES = bool(os.environ.get("PYMC_GIBBS_CHECK_SIZES"))  # as the tests do
 Formula = Callable[..., Any]  # of those operands that its parameters name
 
-# numba imports most of itself when it first loads a function. Do that with the other imports, not in a run.
-cpu_target.target_context.refresh()
-
-_log = logging.getLogger("pymc_gibbs")
 _kernels: dict[tuple[str, str], "Kernel"] = {}
 _compiler_lock = threading.RLock()
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -65,8 +58,7 @@ _OPTIONS = {"error_model": "numpy", "fastmath": {"contract"}, "_nrt": False, "no
 
 def _helper(function: _Function, **options: Any) -> _Function:
     """One compiled copy for all callers, with no wrappers, which shortens the first run."""
-    compiled = numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS | options)(function)
-    return cast(_Function, compiled)
+    return cast(_Function, numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS | options)(function))
 
 
 def inline(function: _Function) -> _Function:
@@ -109,36 +101,6 @@ def _version() -> str:
     return getattr(sys.modules[__name__.partition(".")[0]], "__version__", "unknown")
 
 
-@functools.cache
-def _announce_compilation() -> None:
-    _log.warning(
-        "Compiling the kernels that this model needs, once: they are cached on disk. "
-        "`python -m pymc_gibbs.precompile` compiles all of them ahead."
-    )
-
-
-def _show(text: str) -> None:
-    """On one line that is written over, where someone is watching."""
-    is_watched = "ipykernel" in sys.modules or getattr(sys.stderr, "isatty", bool)()
-    if is_watched and _log.isEnabledFor(logging.WARNING):
-        print(f"\r{text:60.60}\r", end="", file=sys.stderr, flush=True)
-
-
-class _AnnouncingCompiler(Compiler):
-    """numba makes one only when the cache has missed, and before the wait begins."""
-
-    count = 0
-
-    def compile_extra(self, function: Any) -> Any:
-        _announce_compilation()
-        _AnnouncingCompiler.count += 1
-        _show(f"Kernel {self.count}: {function.__name__}")
-        try:
-            return super().compile_extra(function)
-        finally:
-            _show("")
-
-
 class Kernel:
     """A function compiled on first use. Calling it from Python runs it once, on NumPy arrays."""
 
@@ -163,8 +125,7 @@ class Kernel:
         self.__doc__ = function.__doc__
         self.digest = source_digest(function.__module__)  # now, while the files are those that were imported
         self.calls_blas = any(x.endswith("scipy_functions") for x in _modules_used(function.__module__))
-        self._compiled: Any = None
-        self._has_a_cache = True
+        self._compiled: Compiled | None = None
         _kernels[function.__module__, self.name] = self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -199,33 +160,21 @@ class Kernel:
 
     @property
     def address(self) -> int:
-        if self._compiled is None:
-            with _compiler_lock:
-                self._compiled = self._compiled or self._compile()
-        return self._compiled.address
+        return (self._compiled or self._compile()).address
 
     @property
     def is_cached(self) -> bool:
         """Once it has been compiled, which this sees to."""
-        return bool(self.address) and self._has_a_cache
+        return (self._compiled or self._compile()).is_cached
 
-    def _compile(self) -> Any:
-        if numba.config.DISABLE_JIT:
-            raise RuntimeError("pymc-gibbs runs only as compiled code, and NUMBA_DISABLE_JIT is set. Unset it.")
+    def _compile(self) -> Compiled:
         # numba names its cache files after the function and watches only that function's file.
         # A digest in the name makes a change in any file that the kernel uses miss the cache.
         self.function.__qualname__ = f"{self.name}_{self.digest}"
         words = [types.int64 if kind is int else types.CPointer(numba.from_dtype(DTYPES[kind])) for kind in self.kinds]
-        compiler = functools.partial(numba.cfunc, types.int64(*words), pipeline_class=_AnnouncingCompiler, **_OPTIONS)
-        try:
-            try:
-                return compiler(cache=True)(self.function)
-            except (EOFError, pickle.UnpicklingError):  # a file cut short, as by a full disk
-                FunctionCache(self.function).flush()
-                return compiler(cache=True)(self.function)
-        except (RuntimeError, OSError):  # no directory to cache in
-            self._has_a_cache = False
-            return compiler()(self.function)
+        with _compiler_lock:
+            self._compiled = self._compiled or compiled(self.function, types.int64(*words), _OPTIONS)
+            return self._compiled
 
     @functools.cached_property
     def foreign(self) -> Callable[..., int]:

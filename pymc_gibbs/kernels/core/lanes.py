@@ -8,7 +8,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core.cgutils import get_or_insert_function
 from numba.extending import intrinsic, models, register_model
 
 _VECTOR = ir.VectorType(ir.DoubleType(), 4)
@@ -133,7 +132,7 @@ def fma(context: Any, a: Any, b: Any, c: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = ir.FunctionType(_VECTOR, [_VECTOR] * 3)
-        return builder.call(get_or_insert_function(builder.module, kind, "llvm.fmuladd.v4f64"), arguments)
+        return builder.call(builder.module.declare_intrinsic("llvm.fmuladd.v4f64", fnty=kind), arguments)
 
     return _lanes(_lanes, _lanes, _lanes), generate
 

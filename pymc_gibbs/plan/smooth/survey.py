@@ -14,9 +14,9 @@ import numpy as np
 
 from pymc_gibbs.algebra.calls import python_ops
 from pymc_gibbs.algebra.expression import Var, constant
+from pymc_gibbs.kernels.core.blas_threads import one_blas_thread
 from pymc_gibbs.kernels.core.control import store
 from pymc_gibbs.kernels.core.replay import fetch
-from pymc_gibbs.kernels.core.scipy_functions import one_blas_thread
 from pymc_gibbs.kernels.core.sweeps import optional
 from pymc_gibbs.plan.smooth.optimiser import Climbs, Mode, climb, polished
 from pymc_gibbs.plan.smooth.space import LogDensity, Space

@@ -2,7 +2,6 @@
 
 import os
 import pickle
-import shutil
 import subprocess
 import sys
 from pathlib import Path
@@ -10,7 +9,8 @@ from pathlib import Path
 import pytest
 
 import pymc_gibbs as pg
-from pymc_gibbs.kernels.core import abi, control
+from pymc_gibbs import private
+from pymc_gibbs.kernels.core import abi, compilation, control
 
 KERNEL = """
 from tiny.kernels.core.abi import kernel
@@ -33,7 +33,9 @@ def offset():
 def kernels(tmp_path):
     folder = tmp_path / "tiny" / "kernels"
     (folder / "core").mkdir(parents=True)
-    shutil.copy(abi.__file__, folder / "core")
+    for module, place in [(abi, folder / "core"), (compilation, folder / "core"), (private, folder.parent)]:
+        source = Path(module.__file__)
+        (place / source.name).write_text(source.read_text("utf-8").replace("from pymc_gibbs", "from tiny"), "utf-8")
     (folder / "moved.py").write_text(KERNEL)
     (folder / "helper.py").write_text(HELPER.format(1))
     return folder
@@ -69,6 +71,31 @@ def test_a_read_only_install(kernels, tmp_path):
     (blocked := kernels / "__pycache__").touch()
     assert [run(kernels, tmp_path / "cache") for _ in range(2)] == [(11, True), (11, False)]
     assert run(kernels, blocked / "cache") == (11, True)
+
+
+# Permissions do not bind root, so the process itself refuses every write.
+READ_ONLY = """
+def refuse(event, arguments):
+    if event == "open" and arguments[2] & (os.O_WRONLY | os.O_RDWR):
+        raise PermissionError(arguments[0])
+"""
+
+
+def test_a_cache_is_read_once_it_has_been_made_read_only(kernels, tmp_path):
+    frozen = f"import os, sys; exec({READ_ONLY!r}); sys.addaudithook(refuse)"
+    assert run(kernels, tmp_path / "cache", frozen) == (11, True)
+    assert run(kernels, tmp_path / "cache") == (11, True)
+    assert run(kernels, tmp_path / "cache", frozen) == (11, False)
+    (kernels / "helper.py").write_text(HELPER.format(2))
+    assert run(kernels, tmp_path / "cache", frozen) == (12, True)
+
+
+def test_kernels_run_without_numbas_private_names(kernels, tmp_path):
+    listed = kernels.parent / "private.py"
+    listed.write_text(listed.read_text("utf-8").replace("numba.core.", "numba.gone."), "utf-8")
+    done = python(kernels, tmp_path / "cache", "print(moved(10))")
+    assert done.stdout.split() == ["11"]
+    assert all(x.without in done.stderr for x in (private.numba_context, private.numba_cache, private.numba_compiler))
 
 
 def test_an_upgrade_under_a_running_process_does_not_poison_the_cache(kernels, tmp_path):

@@ -1,4 +1,4 @@
-"""Every private name of PyMC, PyTensor or xarray that we use. Any release may drop one, so none is imported."""
+"""Every private name of PyMC, PyTensor, numba or xarray that we use. Any release may drop one, so none is imported."""
 
 import importlib
 import warnings
@@ -50,4 +50,13 @@ lazy_arrays = Private(
         *("NumpyIndexingAdapter", "explicit_indexing_adapter", "IndexingSupport.BASIC"),
     ),
     "the statistic lp is computed while sampling, and not when it is first read",
+)
+numba_context = Private(
+    "numba.core.registry", ("cpu_target.target_context",), "a cache of kernels that cannot be written is not read"
+)
+numba_compiler = Private("numba.core.compiler", ("Compiler",), "kernels are compiled without a word")
+numba_cache = Private(
+    "numba.core.caching",
+    ("FunctionCache", "FunctionCache._impl_class", "FunctionCache._impl_class._locator_classes"),
+    "a cache of kernels that cannot be written is not read, and a damaged one is not mended",
 )
