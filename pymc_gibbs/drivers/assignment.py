@@ -2,10 +2,13 @@
 
 import contextlib
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
+import numpy as np
+
+from pymc_gibbs.drivers.settling import Settling
 from pymc_gibbs.errors import NotConjugateError
 from pymc_gibbs.explanation import Plan, summarise
 from pymc_gibbs.graph.detached import name_of
@@ -13,6 +16,7 @@ from pymc_gibbs.plan.iteration import stat_names
 from pymc_gibbs.plan.planner import Planned
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
+from pymc_gibbs.runtime.program import Point
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,6 +26,7 @@ class Assignment:
     posterior: Posterior
     request: Request
     planned: Planned
+    _settlings: dict[frozenset[str], Settling] = field(default_factory=dict)
 
     @cached_property
     def names(self) -> tuple[str, ...]:
@@ -36,6 +41,14 @@ class Assignment:
     @property
     def is_hamiltonian(self) -> bool:
         return "diverging" in stat_names(self.planned)
+
+    def settled(self, start: Point, given: frozenset[str], rng: np.random.Generator) -> Point:
+        """A start for warm-up, whose other variables fit those `given`. Plain Gibbs is to be seen as it is."""
+        if not (given and self.request.moves and self.posterior.checked) or given.issuperset(self.names):
+            return start
+        if given not in self._settlings:
+            self._settlings[given] = Settling(self.posterior, tuple(name for name in self.names if name not in given))
+        return self._settlings[given](start, rng)
 
 
 class Assignable(Protocol):

@@ -213,16 +213,21 @@ class PlannedStep(StepProtocol):
         given = self._role.initial if self._running is None else None
         stepper = self._begun()
         values, posterior = stepper.decode(point), stepper.posterior
+        held: dict[str, np.ndarray] = {}
         if given is None:
             start = posterior.starts.disperse(values, [], self.rng)
         else:  # PyMC's variables too, since they get no jitter beside a custom step
             named = by_name(posterior, values).items()
             held = {name: x for name, x in named if name in posterior.graph.initialised or given.gave(name, x)}
             start = posterior.start(held, self.rng)
+            if self.tune:
+                start = stepper.assignment.settled(start, frozenset(held), self.rng)
         point = stepper.encode(point, {v: x for v, x in start.items() if not np.array_equal(x, values[v])})
         if not posterior.checked:
             stepper = self._begun(by_name(posterior, start))
             stepper.decode(point)
+        if held or given is None:
+            stepper.chain.open_locally()
         self._watch = Watch(stepper, self._role.draws) if self._role.warns and self._role.draws else None
         self._running, self._draws = stepper, 0
         return stepper, point

@@ -90,6 +90,11 @@ class Chain:
                 for tuner in self._tuners:
                     tuner.adapt(self.machine, last=False)
 
+    def open_locally(self) -> None:
+        """Before the first iteration: the user chose the start, so the chain first finds the mode that it lies in."""
+        for trial in self._trials if self.tuning else ():
+            trial.put_off_opening(self.machine)
+
     def stop_tuning(self) -> None:
         for tuner in self._tuners if self.tuning else ():
             tuner.adapt(self.machine, last=True)

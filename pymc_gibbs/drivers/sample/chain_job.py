@@ -11,14 +11,14 @@ import numpy as np
 
 from pymc_gibbs.algebra.expression import Node, Var, constant
 from pymc_gibbs.drivers.chain import Chain, ChainState, Sampler
-from pymc_gibbs.drivers.sample.probes import Probe, Prober
+from pymc_gibbs.drivers.sample.minor_modes import Relocation
 from pymc_gibbs.kernels.core import control
 from pymc_gibbs.kernels.core.blas_threads import one_blas_thread
 from pymc_gibbs.plan.choice.account import Account
 from pymc_gibbs.plan.update import Tuner
 from pymc_gibbs.runtime.compiler import compile_program
 from pymc_gibbs.runtime.cost import STORING
-from pymc_gibbs.runtime.program import Machine, Point
+from pymc_gibbs.runtime.program import Point
 from pymc_gibbs.runtime.statements import Assign, External, Labelled, Run, Statement
 
 BETWEEN_CHECKS = 0.03  # seconds; how calls are cut does not affect the draws
@@ -59,7 +59,8 @@ class CompiledRun:
     draws: int
     thin: int
     warmup_rows: int
-    prober: Prober | None = None
+    probed: Sequence[Var] = ()  # the variables of a probe, which is a chain's position
+    probes: Sequence[int] = ()  # the iterations after which one is taken
     open_ended: bool = False
     may_end_warm_up: bool = False  # before `tune`, once it has settled
     is_in_python: bool = False  # whether the density of a continuous variable calls Python
@@ -120,8 +121,7 @@ class Progress:
     rows: int = 0
     seconds: float = 0.0
     moves: list[str] = field(default_factory=list)
-    probes: tuple[Probe, ...] = ()
-    position: list[np.ndarray] | None = None  # at the last probe; not by variable, as a pickle would copy those
+    probes: tuple[list[np.ndarray], ...] = ()  # not by variable, as a pickle would copy those
     lessons: list[Any] = field(default_factory=list)  # at the latest barrier
     account: Account | None = None  # after the latest draw asked for
 
@@ -140,8 +140,9 @@ class ChainJob:
     progress: Progress = field(default_factory=Progress)
     paused: ChainState | None = None  # to go on from, in place of `start`
     news: News | None = None
+    is_given: bool = False  # whether the user chose a part of `start`
     helpers: int = 0  # threads, for its long passes
-    relocation: str = ""  # in words, if the chain was moved
+    relocation: Relocation | None = None
     error: BaseException | None = None
     stop: threading.Event = field(default_factory=threading.Event)
     _waiting: tuple[Chain, Draws] | None = None  # in place of `paused`: the chain itself, and the arrays that it fills
@@ -180,21 +181,22 @@ class ChainJob:
             chain = Chain(compiled.sampler, self.rng, compiled.tune > 0, out, self.helpers)
             if self.paused is None:
                 chain.machine.load(self.start)
+                if self.is_given:
+                    chain.open_locally()
                 compiled.store_every(chain, min(compiled.warmup_rows, 1))
             else:
                 chain.restore(self.paused)
         if self.news is not None:
-            if compiled.prober and self.news.position is not None:
-                chain.moved_to(dict(zip(compiled.prober.variables, self.news.position, strict=True)))
+            if self.news.position is not None:
+                chain.moved_to(dict(zip(compiled.probed, self.news.position, strict=True)))
             chain.learn(self.news.lessons)
         self.paused = self.news = None
         return chain
 
     def _advance(self, compiled: CompiledRun, chain: Chain, first: int, end: int, seconds: float) -> None:
-        progress, row, prober = self.progress, chain.machine[compiled.row], compiled.prober
+        progress, row = self.progress, chain.machine[compiled.row]
         row[0] = progress.rows - first
-        probes = [k for k in (prober.iterations if prober else ()) if progress.iterations < k <= end]
-        machine = Machine(prober.program) if prober and probes else None
+        probes = [k for k in compiled.probes if progress.iterations < k <= end]
         for count in self._calls([*probes, min(compiled.tune, end), end], seconds):
             if progress.iterations == compiled.tune:
                 chain.stop_tuning()
@@ -204,10 +206,9 @@ class ChainJob:
                 chain.run("iterate", count)
             finally:
                 progress.rows = first + int(row[0])
-            if prober and machine and progress.iterations + count in probes:
-                now = {v: chain.machine[v].copy() if v in chain.machine else self.start[v] for v in prober.variables}
-                progress.probes += (prober.probe(machine, now),)
-                progress.position = list(now.values()) if len(progress.probes) == len(prober.iterations) else None
+            if progress.iterations + count in probes:
+                machine = chain.machine
+                progress.probes += ([machine[v].copy() if v in machine else self.start[v] for v in compiled.probed],)
 
     def _calls(self, ends: Sequence[int], seconds: float) -> Iterator[int]:
         """How many iterations to run before looking up again. No call passes one of the `ends`."""

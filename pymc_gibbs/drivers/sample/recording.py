@@ -96,7 +96,7 @@ class Recording:
         attrs = {"sampling_time": seconds, "tuning_steps": self._tune - jobs[0].progress.spared, "gibbs_moves": moves}
         if accounts := [account for k in chosen if (account := jobs[k].progress.account)]:
             attrs[profiling.ATTRIBUTE] = profiling.recorded(accounts)
-        if relocations := [job.relocation for job in jobs if job.relocation]:
+        if relocations := [str(job.relocation) for job in jobs if job.relocation]:
             attrs["gibbs_relocations"] = relocations
         result = self._form.filled(self._groups({name: x[:, first:] for name, x in kept.items()}), warmup, attrs)
         if rows_of_data := {

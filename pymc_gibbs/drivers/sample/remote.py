@@ -67,8 +67,8 @@ def run_leg(leg: Leg, packed: bytes | None) -> Outcome | str:
         compiled, openings = _runs[leg.run] = _runs.pop(leg.run)  # it is now the latest
         for run in list(_runs)[:-KEPT_RUNS]:
             del _runs[run]
-    start, rng = openings[leg.chain]
-    job = ChainJob(start, copy.deepcopy(rng), copy.copy(leg.progress), leg.paused, leg.news)
+    start, rng, is_given = openings[leg.chain]
+    job = ChainJob(start, copy.deepcopy(rng), copy.copy(leg.progress), leg.paused, leg.news, is_given)
     row_bytes = 8 * sum(math.prod(shape) for shape, _ in compiled.layout.values())
     out = compiled.allocate(rows=1 + min(leg.until - leg.progress.iterations, LEG_BYTES // max(row_bytes, 1)))
     job.run(compiled, out, leg.until, leg.progress.rows, leg.seconds)
@@ -101,7 +101,7 @@ class _Packer(cloudpickle.Pickler):
 
 
 def pack(compiled: CompiledRun, jobs: Sequence[ChainJob]) -> bytes:
-    _Packer(file := io.BytesIO()).dump((compiled, [(job.start, job.rng) for job in jobs]))
+    _Packer(file := io.BytesIO()).dump((compiled, [(job.start, job.rng, job.is_given) for job in jobs]))
     return file.getvalue()
 
 

@@ -6,7 +6,7 @@ from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExec
 from functools import partial
 
 from pymc_gibbs.drivers.sample.chain_job import ChainJob, CompiledRun, Draws
-from pymc_gibbs.drivers.sample.pooling import warm_up
+from pymc_gibbs.drivers.sample.pooling import Pooling
 from pymc_gibbs.drivers.sample.remote import Relay
 from pymc_gibbs.drivers.sample.resources import usable_processors
 from pymc_gibbs.drivers.sample.shelf import Shelf
@@ -17,6 +17,7 @@ REFRESH = 0.1  # seconds
 def run_chains(
     compiled: CompiledRun,
     jobs: Sequence[ChainJob],
+    pooling: Pooling,
     out: Draws,
     cores: int,
     executor: Executor | None,
@@ -36,7 +37,7 @@ def run_chains(
             return not any(job.error for job in jobs)
 
         outs = _by_chain(out, len(jobs))
-        if not warm_up(compiled, jobs, partial(reach, outs)):
+        if not pooling.warm_up(compiled, jobs, partial(reach, outs)):
             return
         while reach(outs, compiled.iterations_for(min(map(len, outs[0].values())))) and lengthen():
             outs = _by_chain(out, len(jobs))
@@ -60,8 +61,6 @@ class _Threads:
 
     def __init__(self, compiled: CompiledRun, jobs: Sequence[ChainJob], cores: int, executor: Executor | None) -> None:
         compiled.sampler.program.load_kernels()
-        if compiled.prober:
-            compiled.prober.program.load_kernels()
         self._compiled, self._jobs, self._shelf = compiled, jobs, Shelf(compiled, len(jobs), cores)
         self._executor, self._is_own = executor or ThreadPoolExecutor(cores), executor is None
         self._pending: set[Future] = set()

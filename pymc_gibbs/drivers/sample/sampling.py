@@ -25,8 +25,8 @@ from pymc_gibbs.drivers.sample.fallback import is_all_for_nuts, through_pymc
 from pymc_gibbs.drivers.sample.keywords import Keywords, initvals_from
 from pymc_gibbs.drivers.sample.likelihood import likelihood_outputs
 from pymc_gibbs.drivers.sample.min_ess import Lengthening
-from pymc_gibbs.drivers.sample.pooling import barriers
-from pymc_gibbs.drivers.sample.probes import Prober
+from pymc_gibbs.drivers.sample.minor_modes import MinorModes, about_relocations
+from pymc_gibbs.drivers.sample.pooling import Pooling, barriers, probed_iterations
 from pymc_gibbs.drivers.sample.processes import executor_for
 from pymc_gibbs.drivers.sample.progress import reporting
 from pymc_gibbs.drivers.sample.recording import (
@@ -142,10 +142,10 @@ def sample(
             return through_pymc(call, steps, unreadable)
         if reason:
             return through_pymc(call, steps, reason, posterior)
-        compiled, jobs, recording = _compile(call, posterior, assignments)
+        compiled, jobs, pooling, recording = _compile(call, posterior, assignments)
         continuous, reading = continuous_variables(assignments), posterior.reading
         del posterior, steps, assignments  # they hold copies of the data that the chains do not need
-        return _run(call, compiled, jobs, recording, continuous, reading)
+        return _run(call, compiled, jobs, pooling, recording, continuous, reading)
 
 
 @contextlib.contextmanager
@@ -213,7 +213,7 @@ def _unreadable_output(call: Arguments, posterior: Posterior) -> str:
 @one_blas_thread()
 def _compile(
     call: Arguments, posterior: Posterior, assignments: Sequence[Assignment]
-) -> tuple[CompiledRun, list[ChainJob], Recording]:
+) -> tuple[CompiledRun, list[ChainJob], Pooling, Recording]:
     if unused := call.keywords.for_other_steps:
         _log.warning("None of PyMC's steps is needed, so the options for %s are not used.", ", ".join(unused))
     for_lp, deferred_lp = log_density_outputs(posterior, call)
@@ -231,19 +231,31 @@ def _compile(
     compiled = CompiledRun.compile(sweep, tuners, outputs, call.warmup, call.draws, call.thin, call.keeps_warmup)
     # Plain Gibbs is asked for to be seen as it is, so its chains stay in their modes.
     stages = barriers(call.warmup, call.chains) if any(x.request.moves for x in assignments) else []
-    prober = Prober.compile(posterior.target, stages[0]) if stages else None
+    if minor_modes := MinorModes(posterior.target) if stages else None:
+        compiled = replace(compiled, probed=minor_modes.variables, probes=probed_iterations(stages[0]))
     is_in_python = any(posterior.target.python_ops(v) for v in posterior.target.unknowns if not v.integer)
-    compiled = replace(compiled, prober=prober, open_ended=call.min_ess is not None, is_in_python=is_in_python)
+    compiled = replace(compiled, open_ended=call.min_ess is not None, is_in_python=is_in_python)
     compiled = replace(compiled, may_end_warm_up=call.tune is None and not call.keeps_warmup)
     rngs = get_random_generator(call.random_seed).spawn(call.chains)
-    jobs = [ChainJob(posterior.start(values, rng), rng) for values, rng in zip(call.given, rngs, strict=True)]
-    return compiled, jobs, recording
+    jobs = [_job(call, assignments, values, rng) for values, rng in zip(call.given, rngs, strict=True)]
+    return compiled, jobs, Pooling(minor_modes), recording
+
+
+def _job(
+    call: Arguments, assignments: Sequence[Assignment], values: Mapping[str, Any], rng: np.random.Generator
+) -> ChainJob:
+    posterior = assignments[0].posterior
+    start, given = posterior.start(values, rng), posterior.graph.initialised.union(values)
+    for assignment in assignments if call.warmup else ():
+        start = assignment.settled(start, given, rng)
+    return ChainJob(start, rng, is_given=bool(given))
 
 
 def _run(
     call: Arguments,
     compiled: CompiledRun,
     jobs: Sequence[ChainJob],
+    pooling: Pooling,
     recording: Recording,
     continuous: Mapping[str, Var],
     reading: ReadingCheck | None,
@@ -258,7 +270,7 @@ def _run(
             one_blas_thread(),  # here too, since threadpoolctl obeys only the thread that first set a limit
             reporting(compiled, jobs, out, call.display, lambda: lengthening.status) as report,
         ):
-            run_chains(compiled, jobs, out, call.cores, executor, report, lengthening)
+            run_chains(compiled, jobs, pooling, out, call.cores, executor, report, lengthening)
     except KeyboardInterrupt:
         if all(job.progress.rows <= compiled.warmup_rows for job in jobs):
             raise
@@ -274,7 +286,8 @@ def _run(
         if call.checks and not interrupted:
             check_convergence(result, call.model)
             accounts = [job.progress.account for job in jobs if job.progress.account is not None]
-            found += concerns_of_run(call, result, concerns(accounts), continuous)
+            moved = about_relocations([job.relocation for job in jobs if job.relocation], len(jobs))
+            found += concerns_of_run(call, result, [*concerns(accounts), *moved], continuous)
         say(result, found)
     except Exception as error:
         raise _with_draws(error, "Sampling ended, but what follows it failed", result) from error

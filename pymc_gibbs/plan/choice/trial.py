@@ -37,6 +37,7 @@ NEARLY_INDEPENDENT = 0.7  # an ESS a sweep of exact draws that no candidate coul
 LEAST_ALLOWANCE, ALLOWANCE = 1.5e6, 0.25  # for a turn: nanoseconds, and a share of the leader's work so far
 TURN_ROWS, WINDOW_ROWS = 300, 1000  # sweeps in a turn, and recorded in a window; more would cost and say little more
 OPENING_SWEEPS = 16  # an iteration, from the survey's modes: enough that one proposal is all but sure to be accepted
+LOCAL_WINDOWS = 5  # of two iterations each, that come before those sweeps if the user chose the start
 OPENING_ACCEPTANCE, SLOW_SWEEP = 0.4, 1e5  # the second in nanoseconds
 REJUDGING = 1.4  # the growth in iterations at which a leader that had no challenger is measured again
 
@@ -63,6 +64,7 @@ class _State:
     least_costs: Sequence[float] = ()  # of a sweep of each candidate
     seen: Measurements = field(default_factory=Measurements)
     others: Sequence[Lesson] = ()  # for the next decision
+    opens_in: int = 0  # windows, until the one that opens from the survey's modes
     rows: int = 0  # of the record, that have been read
     unbroken: bool = True  # whether the latest window was recorded to its end
     judged: int = 0  # the iteration at which the scores were last found
@@ -131,14 +133,23 @@ class Trial(Tuner):
         steering = Steering(machine[self.control])
         steering.tuning, steering.stored, steering.rows_wanted = tuning, self.stored, WINDOW_ROWS * tuning
         self._lead(machine, *self._allocation(machine, tuning))
-        # A proposal from the survey's modes takes the chain away from a start that may be absurd.
+        self._open(machine)
+
+    def put_off_opening(self, machine: Machine) -> None:
+        """A start on the flank of a mode that the survey missed would be left at once. From its bulk, it is not."""
+        self.state.opens_in = LOCAL_WINDOWS
+        self._lead(machine, *self._allocation(machine, tuning=True))
+
+    def _open(self, machine: Machine) -> None:
+        """A proposal from the survey's modes takes the chain away from a start that may be absurd."""
         if explorers := [k for k, c in enumerate(self.contenders) if c.known_modes(machine)]:
             self._give_turn(machine, explorers[0], OPENING_SWEEPS, math.inf)
 
     def adapt(self, machine: Machine, last: bool) -> None:
         state, standing, now = self.state, self.state.standing, self.completed(machine)
         challenged = self._measure(machine, now)
-        if now == next_window(0) and not last:
+        state.opens_in -= 1
+        if state.opens_in == -1 and not last:
             self._follow_the_survey(machine)
         if now >= FIRST_ROUND and (challenged or last or state.others or now >= REJUDGING * state.judged):
             self._judge(machine, now, last)
@@ -161,6 +172,8 @@ class Trial(Tuner):
             allowance = ALLOWANCE * min(now, OBSERVED) * standing.sweeps * cost / count
             each = math.ceil(TURN_ROWS / (next_window(now) - now))
             self._give_turn(machine, challenger, each, max(LEAST_ALLOWANCE, allowance))
+        if state.opens_in == 0 and not last:
+            self._open(machine)
         if last:
             state.warm_up_work = machine.work_by_label()
 

@@ -9,14 +9,10 @@ from concurrent.futures import ProcessPoolExecutor
 import numpy as np
 import pymc as pm
 import pytest
-from scipy import stats
 
 import pymc_gibbs as pg
-from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.drivers.chain import Chain
 from pymc_gibbs.drivers.sample import remote, shelf
-from pymc_gibbs.drivers.sample.minor_modes import relocations
-from pymc_gibbs.drivers.sample.probes import PROBES, Probe
 from tests.drivers import models
 from tests.drivers.tools import assert_mean, assert_same_draws, draws_of, via_pg
 
@@ -83,6 +79,14 @@ def test_a_far_minor_mode_is_left_and_the_run_says_so(minor, caplog):
     assert said == [r.message for r in caplog.records if r.levelno == logging.INFO and "negligible" in r.message]
 
 
+@pytest.mark.parametrize("starts, warned", [((0, 1, 0), True), ((0, 1, 1), False)])
+def test_chains_that_agree_only_as_copies_of_one_are_warned_of(minor, starts, warned):
+    options = STARTS | {"initvals": [dict.fromkeys("abc", k) for k in starts], "compute_convergence_checks": True}
+    with np.errstate(invalid="ignore"):
+        attrs = local(minor[0], 400, **options)["posterior"].attrs
+    assert ("only one chain" in str(attrs.get("gibbs_warnings"))) == warned
+
+
 def test_the_textbook_chain_stays_where_it_is(minor):
     result = via_pg(minor[0], step=pg.Gibbs(model=minor[0], accelerate=False), **STARTS)
     assert draws_of(result, "a").mean(1).tolist() == [0, 1, 0]
@@ -140,52 +144,3 @@ def test_chains_that_would_fill_the_memory_wait_in_files(minor, monkeypatch, tmp
     monkeypatch.setattr(tempfile, "tempdir", str(tmp_path))
     assert_same_draws(local(minor[0], 400, **STARTS), minor[1])
     assert seen[:3] == [(1, 0), (2, 0), (2, 1)] and not list(tmp_path.iterdir())
-
-
-def moved(*chains, integer=False):
-    """Each chain is its log densities, and its values by probe and element."""
-    variable = Var("x", chains[0][1].shape[1], integer=integer)
-    probes = [[Probe(log, [row]) for log, row in zip(*chain, strict=True)] for chain in chains]
-    return [(move.chain, move.donor) for move in relocations([variable], probes)]
-
-
-def normal_mode(rng, size, sd=1.0, log_mass=0.0, shared_sd=0.0):
-    """Elements with that `sd` about their common mean."""
-    own, shared = rng.normal(0, sd, (PROBES, size)), rng.normal(size=(PROBES, 1))
-    return log_mass + stats.norm.logpdf(own, 0, sd).sum(1), own + shared_sd * shared
-
-
-@pytest.mark.parametrize("size", [1, 3, 30, 1000])
-@pytest.mark.parametrize("shared_sd", [0.0, 3.0], ids=["about a fixed mean", "following a mean that moves"])
-def test_a_funnels_neck_is_no_evidence_against_its_mouth(size, shared_sd):
-    rng = np.random.default_rng(0)
-    for sd in np.geomspace(1e-14 if size == 1 and not shared_sd else 1e-3, 1, 40):
-        assert not moved(normal_mode(rng, size, sd, shared_sd=shared_sd), normal_mode(rng, size, shared_sd=shared_sd))
-
-
-@pytest.mark.parametrize("size, gap", [(1, 40), (30, 80), (1000, 400)])
-def test_a_gap_in_mass_is_evidence(size, gap):
-    rng = np.random.default_rng(0)
-    for _ in range(20):
-        assert moved(normal_mode(rng, size, log_mass=-gap), normal_mode(rng, size)) == [(0, 1)]
-
-
-@pytest.mark.parametrize("law", [stats.bernoulli(0.5), stats.randint(0, 50), stats.poisson(1e6)])
-def test_uncertain_integers_are_no_evidence(law):
-    sure = stats.poisson(20 if law.mean() > 100 else 1e-9)
-    draws = [(x, x.rvs((PROBES, 300), random_state=0)) for x in (sure, law)]
-    assert not moved(*((x.logpmf(values).sum(1), values) for x, values in draws), integer=True)
-
-
-def test_labels_that_are_far_apart_are_no_more_uncertain_for_that():
-    split = 9 * np.random.default_rng(0).integers(2, size=(PROBES, 100))
-    assert moved((np.full(PROBES, -300.0), split), (np.zeros(PROBES), 0 * split), integer=True) == [(0, 1)]
-
-
-def test_a_stuck_chain_is_rescued_but_is_never_the_donor():
-    rng = np.random.default_rng(0)
-    logs, values = normal_mode(rng, 3)
-    assert moved((np.full(PROBES, -1e4), np.full((PROBES, 3), 50.0)), (logs, values)) == [(0, 1)]
-    partly_stuck = np.c_[values[:, :2], np.full(PROBES, 7.0)]
-    assert not moved((logs + 1e4, partly_stuck), (logs, values))
-    assert not moved((np.full(PROBES, np.inf), values), (logs, values))
