@@ -40,6 +40,11 @@ default_transform = Private(
     ("_default_transform",),
     "some default transforms are taken to truncate their priors, which rules out forward draws and the evidence",
 )
+densities = Private(
+    "pymc.logprob.abstract",
+    ("_logprob", "_logcdf"),
+    "only the self-check notices a density that was registered in place of PyMC's own",
+)
 random_shape = Private(
     "pytensor.tensor.random.op", ("RandomVariable._infer_shape",), "the shapes of variables are found by drawing them"
 )

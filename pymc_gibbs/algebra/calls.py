@@ -111,12 +111,12 @@ def callback(
 
 
 def callbacks(nodes: Sequence[Node], variables: Collection[Node] | None = None) -> Iterator[tuple[Callback, bool]]:
-    """Those through which `nodes` depend on `variables`, or all; and whether each is in the body of a routine."""
+    """Those through which `nodes` depend on `variables`, or all; and whether each is in a body that runs many times."""
     for x in walk(nodes, lambda x: variables is None or not x.variables.isdisjoint(variables)):
         if isinstance(x, Callback):
             yield x, False
         elif isinstance(x, Routine):
-            yield from ((inner, True) for inner, _ in callbacks(x.body.outputs))
+            yield from ((inner, repeats or x.repeats) for inner, repeats in callbacks(x.body.outputs))
 
 
 def python_ops(nodes: Sequence[Node], variables: Collection[Node] | None = None) -> list[str]:

@@ -48,6 +48,10 @@ class Loop(Routine):
         return self.of(self.form, self.body, args)
 
     @property
+    def repeats(self) -> bool:
+        return self.form.steps > 1
+
+    @property
     def states(self) -> list[State]:
         return list(map(State, self.body.own[: self.form.states], self.args, self.body.outputs))
 
@@ -75,12 +79,14 @@ class Loop(Routine):
         return dict(enumerate([*self.body.outputs[n + 1 :], *self.body.own[:n]], n + 1))
 
     def last(self, state: int) -> Node:
-        return result(self, state, self.body.own[state].size)
+        now = self.body.own[state]
+        return result(self, state, now.size, now if now.integer else None)
 
     @property
     def count(self) -> Node:
-        steps = self.form.steps
-        return constant(steps) if self.is_fixed else result(self, self.form.states, 1, constant(0.0), (1, steps))
+        if self.stop.upper == 0:
+            return self.most_steps
+        return result(self, self.form.states, 1, constant(0.0), (min(self.most_steps.lower, 1), self.most_steps.upper))
 
     def stack(self, output: int) -> Node:
         row = self.stacked[index := self.form.states + 1 + output]
@@ -145,7 +151,10 @@ def loop(
     stop: Node | None = None,
     most_steps: Node | None = None,
 ) -> Loop:
-    """Each of `sequences` has a row for each step. The loop ends after a step at which `stop` holds."""
+    """Each of `sequences` has a row for each step. The loop ends after a step at which `stop` holds.
+
+    `most_steps` is a whole number from 0 to `steps`.
+    """
     outputs = [*(x.next for x in states), stop or constant(0.0), *stacked]
     sequences = {v: x for v, x in sequences.items() if any(v in output.variables for output in outputs)}
     body, givens = closed([*(x.now for x in states), *sequences], outputs)

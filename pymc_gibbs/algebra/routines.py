@@ -77,6 +77,11 @@ class Routine(Node):
     body: Body
 
     @property
+    def repeats(self) -> bool:
+        """Whether its body may run more than once."""
+        return True
+
+    @property
     def givens(self) -> dict[Formal, Node]:
         return dict(zip(self.body.givens, self.args[len(self.args) - len(self.body.givens) :], strict=True))
 

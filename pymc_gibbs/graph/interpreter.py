@@ -11,25 +11,29 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pytensor.tensor as pt
+from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.utils import CheckParameterValue
 from pymc.ode import DifferentialEquation
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.scan.op import Scan
-from pytensor.tensor.blockwise import Blockwise
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_gibbs.algebra.expression import Const, Node, Var
 from pymc_gibbs.algebra.functions import truth
-from pymc_gibbs.graph.evaluation.numeric import Walker, core_node, core_op, names_axes
+from pymc_gibbs.graph.evaluation.foreign import is_a
+from pymc_gibbs.graph.evaluation.numeric import Walker, core_node, core_op, is_if_else, names_axes, taken
+from pymc_gibbs.graph.evaluation.performing import is_dense
 from pymc_gibbs.graph.ops import loops, narrow, steps
-from pymc_gibbs.graph.ops.callbacks import Deferred, deferred_outputs, settle
+from pymc_gibbs.graph.ops.branches import Context, lazy_inputs
+from pymc_gibbs.graph.ops.callbacks import AtPoint, Deferred, deferred_outputs, settle
 from pymc_gibbs.graph.ops.equations import differential_equation
 from pymc_gibbs.graph.ops.indexing import ChosenRows, join
+from pymc_gibbs.graph.ops.padding import Ragged
 from pymc_gibbs.graph.ops.ragged import of_ragged
-from pymc_gibbs.graph.ops.table import SHAPED_BY_VALUES, rule_for, takes_batches
+from pymc_gibbs.graph.ops.sparse import Sparse, of_sparse
+from pymc_gibbs.graph.ops.table import rule_for, takes_batches
 from pymc_gibbs.graph.tensor import NoRule, Tensor, as_tensor, elementwise
 
 UNREGISTERED = "a distribution that is not a variable of the model"
@@ -40,14 +44,14 @@ WITH_BODIES = {Scan: loops.scan, DifferentialEquation: differential_equation}
 class Interpreter(Walker):
     """`doubts` gathers the reasons why tensors that were asked for may not be what PyMC would compute."""
 
-    def __init__(
-        self, given: Mapping[Variable, Any], at_start: Callable[[list[Node]], list[np.ndarray]], checks: bool = True
-    ) -> None:
+    def __init__(self, given: Mapping[Variable, Any], at_start: AtPoint, checks: bool = True) -> None:
         super().__init__(given, checks=checks)
         self.at_start = at_start
         self.doubts: list[str] = []
         self._doubtful: dict[Variable, str] = {}
         self._twin: Interpreter | None = None
+        self.context = self._present = Context()  # of the whole graph, and of the node that is being read
+        self._contexts: dict[Apply, Context] = {}  # of the nodes on branches
         self.keeps_fractions = False  # whether `tensor` gives functions of labels alone as they were written
 
     def tensor(self, variable: Variable) -> Tensor:
@@ -58,21 +62,28 @@ class Interpreter(Walker):
             self.doubts.append(narrow.TOO_LARGE)
         if self.keeps_fractions and isinstance(value, Tensor) and steps.is_discrete(value.node):
             value = self.as_written(variable)
-        return settle(value, self) if isinstance(value, Deferred) else as_tensor(value)
+        at_start = self.context.example(self.at_start)
+        if isinstance(value, Ragged):
+            return value.padded.of_length(*at_start([value.padded.length])).values
+        return settle(value, self, at_start) if isinstance(value, Deferred) else as_tensor(value)
 
     def rows(self, terms: Variable) -> Node:
         """Terms of a log density. If their number varies with the variables, their sum."""
         return self.tensor(terms.sum() if isinstance(self(terms), Deferred) else terms).node
 
     def inner(self, given: Mapping[Variable, Any]) -> Walker:
-        inner = type(self)(given, self.at_start, self.checks)
-        inner._doubtful = self._doubtful
+        inner = self.apart(given)
+        inner._doubtful, inner.context = self._doubtful, self._present
         return inner
+
+    def apart(self, given: Mapping[Variable, Any]) -> "Interpreter":
+        """An interpreter for a graph that is no part of this one."""
+        return type(self)(given, self.at_start, self.checks)
 
     def as_written(self, variable: Variable) -> Any:
         """The value of a variable that has been read, with the last digit that its own operations give it."""
         twin = self._twin = self._twin or _AsWritten({}, self.at_start, self.checks)
-        pending, seen = [variable], set()
+        twin.context, pending, seen = self._present, [variable], set()
         while pending:
             x = pending.pop()
             if x in self.values and x not in twin.values and x not in seen:
@@ -83,7 +94,20 @@ class Interpreter(Walker):
                     twin.values[x] = self.values[x]
         return twin(variable)
 
+    def missing(self, node: Apply) -> list[Variable]:
+        """If the condition of an `ifelse` varies, both of its branches are read."""
+        self._present = context = self._contexts.get(node, self.context)
+        if is_if_else(node.op) and isinstance(test := self.values.get(node.inputs[0]), Tensor):
+            first, second = ([x for x in taken(node, side, node.inputs) if x not in self.values] for side in (1, 0))
+            found, context = first or second, context.on_branch(truth(test.node) if first else 1 - truth(test.node))
+        else:
+            found = super().missing(node)
+        if context is not self.context or self._contexts:
+            self._contexts.update((x.owner, context) for x in found if x.owner)
+        return found
+
     def used(self, node: Apply) -> None:
+        self._present = self.context
         sources = [*narrow.inputs_that_matter(node), *getattr(node.op, "inner_outputs", ())] if self._doubtful else []
         if doubt := next((self._doubtful[x] for x in sources if x in self._doubtful), ""):
             self._doubtful.update(dict.fromkeys(node.outputs, doubt))
@@ -117,39 +141,65 @@ class Interpreter(Walker):
 
     def read(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         op = core_op(node)
-        if isinstance(op, CheckParameterValue) and not self.checks:
+        if names_axes(op) or (not self.checks and is_a(op, CheckParameterValue)):
             return inputs[:1]
-        if names_axes(op):
-            return inputs[:1]
-        ragged = any(isinstance(x, Deferred) for x in inputs)
-        rule = None if any(map(_is_complex, (*node.inputs, *node.outputs))) else rule_for(op)
-        if rule and not ragged and narrow.is_narrow_arithmetic(node):
+        if is_if_else(node.op):
+            if not isinstance(inputs[0], Tensor):
+                return taken(node, inputs[0], inputs)
+            inputs = lazy_inputs(node, inputs)
+        deferred = [x for x in inputs if isinstance(x, Deferred)]
+        if not deferred and narrow.is_narrow_arithmetic(node) and (rule := _rule(node)):
             self._doubt_overflow(node, inputs, rule)
-        if not any(isinstance(x, Tensor | Deferred) for x in inputs):
+        if not deferred and not any(isinstance(x, Tensor) for x in inputs):
             return super().apply(node, inputs)
-        rule = partial(WITH_BODIES[type(op)], read=self.body) if type(op) in WITH_BODIES else rule
-        if ragged and len(node.outputs) == 1:
+        ways = [self._with_layouts] if deferred else [self._by_rule, self._by_parts, self._with_layouts]
+        for way in ways:
             with contextlib.suppress(NoRule):
-                return [_typed(of_ragged(node, inputs, self.read), node.outputs[0])]
-        if not ragged and rule and (not isinstance(node.op, Blockwise) or takes_batches(op)):
-            try:
-                found: Any = rule(node, inputs)
-                found = found if isinstance(found, list) else [found]
-                self._doubt_size(node, inputs, found)
-                return list(map(_typed, found, node.outputs))
-            except NoRule:
-                pass
-        elif not ragged and isinstance(node.op, OpFromGraph | RandomVariable | Shape | Shape_i):
-            return super().apply(node, inputs)
-        elif not ragged and isinstance(node.op, Blockwise) and (rule or isinstance(op, OpFromGraph)):
-            with contextlib.suppress(NoRule):
-                return self._one_by_one(node, inputs)
-        results = deferred_outputs(node, inputs)
-        ragged = ragged or isinstance(op, SHAPED_BY_VALUES)
+                return way(node, inputs)
+        at_start = self._present.example(self.at_start)
         return [
-            settle(x, self) if _is_real(output) and (x.shape is not None or not ragged) else x
-            for x, output in zip(results, node.outputs, strict=True)
+            settle(x, self, at_start) if _is_real(output) and not x.varies else x
+            for x, output in zip(deferred_outputs(node, inputs, at_start), node.outputs, strict=True)
         ]
+
+    def _by_rule(self, node: Apply, inputs: list[Any]) -> list[Any]:
+        op = core_op(node)
+        rule = partial(WITH_BODIES[type(op)], read=self.body) if type(op) in WITH_BODIES else _rule(node)
+        if not rule or (op is not node.op and not takes_batches(op)):
+            raise NoRule
+        found: Any = rule(node, inputs)
+        found = found if isinstance(found, list) else [found]
+        self._doubt_size(node, inputs, found)
+        return list(map(_typed, found, node.outputs))
+
+    def _by_parts(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
+        """An op that is made of others, or that needs only shapes."""
+        if is_a(node.op, OpFromGraph | RandomVariable | Shape | Shape_i):
+            return Walker.apply(self, node, inputs)
+        if (op := core_op(node)) is not node.op and (_rule(node) or is_a(op, OpFromGraph) or type(op) in WITH_BODIES):
+            return self._one_by_one(node, inputs)
+        raise NoRule
+
+    def _with_layouts(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
+        """An op that takes or makes sparse matrices, or arrays of varying length."""
+        if any(isinstance(x, Deferred) and not isinstance(x, Ragged | Sparse) for x in inputs):
+            raise NoRule
+        if any(map(_is_complex, (*node.inputs, *node.outputs))):
+            raise NoRule
+        if any(isinstance(x, Deferred) for x in inputs):
+            if type(node.op) is Scan:
+                return self._by_rule(node, inputs)
+            if is_a(node.op, OpFromGraph) and not isinstance(node.op, MeasurableOp):
+                return Walker.apply(self, node, inputs)
+        is_sparse = any(hasattr(x.type, "format") for x in (*node.inputs, *node.outputs))
+        found = of_sparse(node, inputs) if is_sparse else of_ragged(node, inputs, self._of_padding)
+        return list(map(_typed, found, node.outputs))
+
+    def _of_padding(self, node: Apply, inputs: list[Any]) -> Tensor:
+        """Only a rule may see the padding of an array: Python might refuse it."""
+        if narrow.is_narrow_arithmetic(node) and (rule := _rule(node)):
+            self._doubt_overflow(node, inputs, rule)
+        return as_tensor(self._by_rule(node, inputs)[0])
 
     def _one_by_one(self, node: Apply, inputs: list[Any]) -> list[Any]:
         """A small batch of an op whose rule takes none."""
@@ -170,13 +220,17 @@ class _AsWritten(Interpreter):
         return steps.as_written(node, inputs, self.read)
 
 
+def _rule(node: Apply) -> Callable[..., Any] | None:
+    return None if any(map(_is_complex, (*node.inputs, *node.outputs))) else rule_for(core_op(node))
+
+
 def _is_complex(x: Variable) -> bool:
     """Such an array has no place in a chain's memory, so it stays in Python until some op makes it real."""
     return "complex" in getattr(x.type, "dtype", "")
 
 
 def _is_real(x: Variable) -> bool:
-    return isinstance(x.type, pt.TensorType) and not _is_complex(x)
+    return is_dense(x) and not _is_complex(x)
 
 
 def _typed(value: Any, output: Variable) -> Any:

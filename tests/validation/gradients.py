@@ -15,7 +15,8 @@ from pymc_gibbs.algebra.calls import python_ops
 from pymc_gibbs.algebra.derivatives import gradient
 from pymc_gibbs.algebra.expression import add, constant, substitute, total
 from pymc_gibbs.algebra.optimise import optimise
-from pymc_gibbs.graph.evaluation.numeric import Walker, _perform
+from pymc_gibbs.graph.evaluation.numeric import Walker
+from pymc_gibbs.graph.evaluation.performing import perform
 from pymc_gibbs.graph.evaluation.rounding import rounding_error
 from pymc_gibbs.graph.transforms.coding import coding
 from pymc_gibbs.plan.posterior import Posterior
@@ -30,7 +31,7 @@ SLOW = (Scan, ps.GammaInc, ps.GammaIncC, ps.BetaInc, ps.Hyp2F1)
 
 class _ByPyTensor(Walker):
     def scan(self, node, inputs):
-        return _perform(node, inputs)
+        return perform(node, inputs)
 
 
 def differences(evaluate, point, v, step=STEP):

@@ -19,6 +19,7 @@ from pymc_gibbs.graph.distributions.family import Given, vector_family
 from pymc_gibbs.graph.distributions.multivariate import last_sums
 from pymc_gibbs.graph.distributions.noise import Noise
 from pymc_gibbs.graph.distributions.univariate import LOG_ROOT_TWO_PI, positive
+from pymc_gibbs.graph.evaluation.foreign import is_a
 from pymc_gibbs.graph.evaluation.numeric import core_op
 from pymc_gibbs.graph.ops.linear_algebra import MatrixInverse
 from pymc_gibbs.graph.tensor import Tensor, elementwise, matmul
@@ -37,10 +38,10 @@ def _spread(given: Given) -> Spread:
     """PyMC turns `tau` and `chol` into a covariance, the last parameter. This finds them again."""
     covariance = ordinal.unwrapped(given.variables[-1])
     op = covariance.owner and core_op(covariance.owner)
-    if isinstance(op, MatrixInverse):
+    if is_a(op, MatrixInverse):
         return Spread(given.read(covariance.owner.inputs[0], 2), inverted=True)
     spread = Spread(given.read(covariance, 2))
-    if isinstance(op, Dot) and all(isinstance(x.type, TensorType) and x.ndim > 1 for x in covariance.owner.inputs):
+    if is_a(op, Dot) and all(isinstance(x.type, TensorType) and x.ndim > 1 for x in covariance.owner.inputs):
         left, right = map(given.interpreter.tensor, covariance.owner.inputs)
         if left.shape == right.shape and left.mT.node is right.node:
             return spread._replace(factor=given.chosen(left, 2))

@@ -119,7 +119,7 @@ class FamilyReader:
             raise NoRule
         elif kind is pm.Mixture.rv_type:
             return self._mixture(name, dist, value)
-        elif isinstance(dist.owner.op, TruncatedRV):
+        elif kind is TruncatedRV:
             rows = Rows(self._truncated(dist, value))
         elif is_hurdle_like(dist) and kind is private.hurdle_op():
             rows = Rows(self._hurdle(name, dist, value))

@@ -3,6 +3,7 @@
 import inspect
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cache
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
@@ -10,6 +11,7 @@ from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.special import Softmax
 
+from pymc_gibbs import private
 from pymc_gibbs.algebra.expression import REALS, Interval, Node
 from pymc_gibbs.graph.distributions.noise import Noise
 from pymc_gibbs.graph.interpreter import Interpreter
@@ -21,7 +23,23 @@ Density = TypeVar("Density", bound=Callable[..., Any])
 
 
 def kind_of(dist: Variable) -> type | None:
-    return None if dist.owner is None else type(dist.owner.op)
+    """The class of the op that made it, unless a user has given that class another density."""
+    return None if dist.owner is None or is_replaced(type(dist.owner.op)) else type(dist.owner.op)
+
+
+def is_replaced(kind: type) -> bool:
+    """Whether one of PyMC's ops has a user's density, as after subclassing a distribution with the same `rv_op`."""
+    if not kind.__module__.startswith(("pymc.", "pytensor.tensor.random")):
+        return False
+    return any(_is_users(x.registry[kind]) for x in private.densities() or () if kind in x.registry)
+
+
+@cache
+def _is_users(density: Callable[..., Any]) -> bool:
+    """PyMC registers a wrapper, which holds the method of the distribution's class."""
+    held = (cell.cell_contents for cell in getattr(density, "__closure__", None) or ())
+    modules = [getattr(x, "__module__", None) or "" for x in (density, *filter(inspect.isfunction, held))]
+    return not all(module.startswith(("pymc.", "pymc_extras.")) for module in modules)
 
 
 def parameters_of(dist: Variable) -> list[Variable]:

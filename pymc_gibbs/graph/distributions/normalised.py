@@ -1,6 +1,6 @@
 """Whether a distribution's density integrates to one, and for which values of its parameters."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Collection
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ from pymc.distributions.simulator import SimulatorRV
 from pymc.logprob.abstract import MeasurableOp
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.builders import OpFromGraph
-from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.basic import Variable
 from pytensor.graph.op import HasInnerGraph, Op
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.random.op import RandomVariable
@@ -23,7 +23,8 @@ from pymc_gibbs.algebra.routines import Result
 from pymc_gibbs.algebra.terms import split_terms
 from pymc_gibbs.graph.distributions import categories, elliptical, ordinal
 from pymc_gibbs.graph.distributions.families import FamilyReader, family_of
-from pymc_gibbs.graph.distributions.family import FAMILIES, kind_of
+from pymc_gibbs.graph.distributions.family import FAMILIES, is_replaced, kind_of
+from pymc_gibbs.graph.evaluation.numeric import nodes_under
 from pymc_gibbs.graph.interpreter import Interpreter
 from pymc_gibbs.graph.tensor import NoRule, Tensor
 from pymc_gibbs.graph.transforms.support import describe
@@ -36,14 +37,6 @@ _CUSTOM = ("pymc.distributions.custom", "pymc.dims.distributions.custom")
 _CHECKS_ITS_SUPPORT = ("simplex", "zero_sum", "covariance", "transformed")
 
 
-def nodes_under(outputs: Sequence[Variable]) -> Iterator[Apply]:
-    """Every node that `outputs` come from, those of inner graphs included."""
-    for node in {x.owner: None for x in ancestors(outputs) if x.owner}:
-        yield node
-        if isinstance(node.op, HasInnerGraph):
-            yield from nodes_under(node.op.inner_outputs)
-
-
 def is_random(op: Op) -> bool:
     return isinstance(op, RandomVariable) or (isinstance(op, OpFromGraph) and isinstance(op, MeasurableOp))
 
@@ -52,7 +45,7 @@ def has_library_density(op: Op) -> bool:
     """Whether a library wrote the log density or PyMC derived it. A user's own may lack its constant."""
     if any(kind.__module__ in _CUSTOM for kind in type(op).__mro__):
         return getattr(op, "inline_logprob", False)
-    return type(op).__module__.startswith(_LIBRARIES) and not isinstance(op, SimulatorRV)
+    return type(op).__module__.startswith(_LIBRARIES) and not (isinstance(op, SimulatorRV) or is_replaced(type(op)))
 
 
 def is_proper(dist: Variable) -> bool:

@@ -19,13 +19,16 @@ from pytensor.tensor.subtensor import AdvancedSubtensor, Subtensor
 from pymc_gibbs.algebra.expression import Node, pick
 from pymc_gibbs.algebra.functions import log_ndtr_between, maximum, minimum
 from pymc_gibbs.graph.distributions.univariate import between, positive
+from pymc_gibbs.graph.evaluation.foreign import is_foreign
 from pymc_gibbs.graph.evaluation.numeric import Walker
 from pymc_gibbs.graph.ops.indexing import join
 from pymc_gibbs.graph.tensor import Tensor, as_tensor, elementwise
 
 
 def is_made_by(variable: Variable, kind: type) -> bool:
-    return variable.owner is not None and isinstance(getattr(variable.owner.op, "scalar_op", variable.owner.op), kind)
+    if variable.owner is None or is_foreign(op := variable.owner.op):
+        return False
+    return isinstance(getattr(op, "scalar_op", op), kind)
 
 
 def unwrapped(variable: Variable) -> Variable:

@@ -20,7 +20,7 @@ from pymc_gibbs.graph.distributions import categories, normalised
 from pymc_gibbs.graph.distributions.families import family_of, masked, untransposed
 from pymc_gibbs.graph.distributions.family import kind_of
 from pymc_gibbs.graph.distributions.noise import Noise
-from pymc_gibbs.graph.evaluation.numeric import Walker
+from pymc_gibbs.graph.evaluation.numeric import Walker, nodes_under
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.graph.model import ModelGraph
 from pymc_gibbs.graph.ops import indexing, reductions
@@ -149,7 +149,7 @@ class _Simulation:
 
 
 def _truncates(outputs: list[Variable]) -> bool:
-    return any(isinstance(node.op, TruncatedRV) for node in normalised.nodes_under(outputs))
+    return any(isinstance(node.op, TruncatedRV) for node in nodes_under(outputs))
 
 
 @dataclass

@@ -11,6 +11,7 @@ from pytensor.tensor import special
 from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
+from pymc_gibbs.graph.evaluation.foreign import is_foreign
 from pymc_gibbs.graph.evaluation.numeric import Forgetful, evaluate
 
 CHUNK = 2**13  # rows
@@ -22,7 +23,7 @@ _ALONG_AXES = (
 
 def _goes_by_rows(x: Variable) -> bool:
     """Whether each row of `x` comes from the same row of its inputs, or from inputs that have only one."""
-    if x.owner is None or not getattr(x.type, "ndim", 0):
+    if x.owner is None or not getattr(x.type, "ndim", 0) or is_foreign(x.owner.op):
         return False
     op = x.owner.op
     if isinstance(op, DimShuffle):

@@ -1,10 +1,7 @@
 """Evaluates a PyTensor graph with NumPy, op by op, in float64. Nothing is compiled."""
 
-import copy
-import threading
-import weakref
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cache, partial, reduce
 from typing import Any
 
@@ -16,11 +13,10 @@ from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob.utils import CheckParameterValue
 from pymc.ode import DifferentialEquation
 from pytensor.compile.builders import OpFromGraph
-from pytensor.compile.mode import Mode
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
-from pytensor.graph.traversal import applys_between
+from pytensor.graph.traversal import ancestors, applys_between
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.blockwise import Blockwise
@@ -32,6 +28,8 @@ from scipy import special
 
 from pymc_gibbs import private
 from pymc_gibbs.graph.evaluation import equations
+from pymc_gibbs.graph.evaluation.foreign import is_a, is_foreign, names_a_ufunc
+from pymc_gibbs.graph.evaluation.performing import perform, widened
 from pymc_gibbs.graph.evaluation.scans import ScanParts, is_plain
 
 IfElse = type(pytensor.ifelse(pt.bscalar(), pt.scalar(), pt.scalar()).owner.op)  # its module differs by version
@@ -47,8 +45,6 @@ _WITHOUT_UFUNC: dict[type, Callable[..., Any]] = {
     ps.Softplus: lambda x: np.logaddexp(0.0, x),
     ps.Log1mexp: lambda x: np.where(x < -np.log(2), np.log1p(-np.exp(x)), np.log(-np.expm1(x))),
 }
-_compiled: weakref.WeakKeyDictionary = weakref.WeakKeyDictionary()
-_compiled_lock = threading.RLock()  # a compiled function keeps its inputs in itself
 
 
 def static_shape(variable: Variable) -> tuple[int, ...] | None:
@@ -57,7 +53,7 @@ def static_shape(variable: Variable) -> tuple[int, ...] | None:
 
 
 def core_op(node: Apply) -> Op:
-    return node.op.core_op if isinstance(node.op, Blockwise) else node.op
+    return node.op.core_op if is_a(node.op, Blockwise) else node.op
 
 
 def core_node(node: Apply) -> Apply:
@@ -66,15 +62,27 @@ def core_node(node: Apply) -> Apply:
     return node.op.core_op.make_node(*(x.type.clone(shape=x.type.shape[batch:])() for x in node.inputs))
 
 
+def nodes_under(outputs: Sequence[Variable]) -> Iterator[Apply]:
+    """Every node that `outputs` come from, those of inner graphs included."""
+    for node in {x.owner: None for x in ancestors(outputs) if x.owner}:
+        yield node
+        if isinstance(node.op, HasInnerGraph):
+            yield from nodes_under(node.op.inner_outputs)
+
+
 def names_axes(op: Op) -> bool:
     """Whether it only puts names on a tensor's axes, or takes them off. Its module warns on import."""
     kind = type(op)
     return kind.__module__.startswith("pytensor.xtensor") and kind.__name__ in _NAMING
 
 
-def twin_of(node: Apply) -> Apply:
-    """The same op on fresh inputs. PyTensor 3 freezes the nodes of inner graphs, and those cannot be cloned."""
-    return Apply(node.op, [x.type() for x in node.inputs], [x.type() for x in node.outputs])
+def is_if_else(op: Op) -> bool:
+    return IfElse in type(op).__mro__ and not is_foreign(op)  # `isinstance` is slow to say no, for an abstract class
+
+
+def taken(node: Apply, condition: Any, inputs: Sequence[Any]) -> Sequence[Any]:
+    """Of the inputs of an `ifelse`, those of the branch that a condition chooses."""
+    return inputs[1 : 1 + node.op.n_outs] if condition else inputs[1 + node.op.n_outs :]
 
 
 class Walker:
@@ -106,13 +114,20 @@ class Walker:
                 self.values[current] = _leaf(current)
             elif type(node.op) in (Shape, Shape_i) and (shape := static_shape(node.inputs[0])) is not None:
                 self.values[current] = _shape(node, shape)
-            elif missing := [x for x in node.inputs if x not in self.values]:
+            elif missing := self.missing(node):
                 stack += missing
             else:
-                results = self.apply(node, [self.values[x] for x in node.inputs])
+                results = self.apply(node, [self.values.get(x) for x in node.inputs])
                 for output, result in zip(node.outputs, results, strict=True):
                     self.values.setdefault(output, result)
                 self.used(node)
+
+    def missing(self, node: Apply) -> list[Variable]:
+        """The inputs to compute next. As in PyTensor, the branch that an `ifelse` does not take is never computed."""
+        inputs = node.inputs
+        if is_if_else(node.op):
+            inputs = taken(node, self.values[inputs[0]], inputs) if inputs[0] in self.values else inputs[:1]
+        return [x for x in inputs if x not in self.values]
 
     def used(self, node: Apply) -> None:
         """Called once the outputs of `node` are known."""
@@ -122,11 +137,13 @@ class Walker:
 
     def apply(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         op = node.op
+        if is_foreign(op):
+            return perform(node, inputs)
         # The two commonest come first: a test that fails is slow, since ops are of abstract classes.
         if isinstance(op, Elemwise) and len(node.outputs) == 1:
             return [_elementwise(node, inputs)]
         if isinstance(op, DimShuffle):
-            return _perform(node, inputs)
+            return perform(node, inputs)
         if isinstance(op, TruncatedRV) and self.rng is None:  # its loop would reject zeros for ever
             return self._untruncated(node, inputs)
         if isinstance(op, OpFromGraph):
@@ -141,11 +158,11 @@ class Walker:
             valid = not self.checks or all(map(np.all, inputs[1:]))
             return [inputs[0] if valid else np.full(np.shape(inputs[0]), -np.inf)]
         if isinstance(op, IfElse):
-            return inputs[1 : 1 + op.n_outs] if inputs[0] else inputs[1 + op.n_outs :]
+            return taken(node, inputs[0], inputs)
         if isinstance(op, AllocEmpty):
-            return [np.zeros([int(length) for length in inputs], _widened(node.outputs[0]))]
+            return [np.zeros([int(length) for length in inputs], widened(node.outputs[0]))]
         if isinstance(op, Sum):
-            return [np.asarray(np.sum(inputs[0], op.axis if np.ndim(inputs[0]) else None, _widened(node.outputs[0])))]
+            return [np.asarray(np.sum(inputs[0], op.axis if np.ndim(inputs[0]) else None, widened(node.outputs[0])))]
         if isinstance(op, Blockwise):
             return self._blockwise(node, inputs)
         if isinstance(op, Scan) and is_plain(node, inputs) and not self.rng:
@@ -153,7 +170,7 @@ class Walker:
         if isinstance(op, DifferentialEquation) and not self.sensitivities:
             start, theta = inputs
             return [equations.solved(op, start, theta, Walker), np.full((op.n_times, op.n_states, op.n_p), np.nan)]
-        return _perform(node, inputs)
+        return perform(node, inputs)
 
     def scan(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         from pymc_gibbs.graph.evaluation.long_scans import confirmed_trace  # it reads graphs, and so imports this
@@ -164,8 +181,8 @@ class Walker:
 
     def random(self, node: Apply, inputs: list[Any]) -> Any:
         if self.rng is not None:
-            return _perform(node, [self.rng.spawn(1)[0], *inputs[1:]])[1]
-        return np.zeros(self.random_shape(node), _widened(node.outputs[1]))
+            return perform(node, [self.rng.spawn(1)[0], *inputs[1:]])[1]
+        return np.zeros(self.random_shape(node), widened(node.outputs[1]))
 
     def _untruncated(self, node: Apply, inputs: list[Any]) -> list[Any]:
         base = node.op.base_rv_op.make_node(*(x.type() for x in node.inputs[:-2]))
@@ -175,14 +192,14 @@ class Walker:
     def random_shape(self, node: Apply) -> tuple[int, ...]:
         shape = static_shape(node.outputs[1])
         if shape is None and (infer := private.random_shape()) is None:
-            shape = np.shape(_perform(node, [np.random.default_rng(0), *map(self, node.inputs[1:])])[1])
+            shape = np.shape(perform(node, [np.random.default_rng(0), *map(self, node.inputs[1:])])[1])
         elif shape is None:
             lengths = infer(node.op, node.inputs[1], node.inputs[2:])
             shape = tuple(int(self(length) if isinstance(length, Variable) else length) for length in lengths)
         return shape
 
     def _blockwise(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
-        if isinstance(node.op.core_op, Dot):
+        if is_a(node.op.core_op, Dot):
             return [np.matmul(*inputs)]
         core = core_node(node)
 
@@ -214,15 +231,11 @@ def evaluate(variables: list[Variable], given: Mapping[Variable, Any], checks: b
     return list(map(Forgetful(given, variables, checks), variables))
 
 
-def _widened(variable: Variable) -> str:
-    return "float64" if variable.type.dtype.startswith("float") else variable.type.dtype
-
-
 def _leaf(variable: Variable) -> Any:
     if not isinstance(variable, SharedVariable | Constant):
         raise ValueError(f"{variable} has no value")
     value = variable.get_value(borrow=True) if isinstance(variable, SharedVariable) else variable.data
-    return np.asarray(value, _widened(variable)) if isinstance(value, np.ndarray | np.generic) else value
+    return np.asarray(value, widened(variable)) if isinstance(value, np.ndarray | np.generic) else value
 
 
 def _shape(node: Apply, shape: tuple[int, ...]) -> np.ndarray:
@@ -231,7 +244,7 @@ def _shape(node: Apply, shape: tuple[int, ...]) -> np.ndarray:
 
 def ufunc_of(scalar: ps.ScalarOp) -> Callable[..., Any] | None:
     """The function of NumPy or SciPy that PyTensor names as an op's meaning."""
-    return _ufunc_named((getattr(scalar, "nfunc_spec", None) or [""])[0])
+    return _ufunc_named(scalar.nfunc_spec[0]) if names_a_ufunc(scalar) and not is_foreign(scalar) else None
 
 
 @cache
@@ -240,7 +253,7 @@ def _ufunc_named(name: str) -> Callable[..., Any] | None:
 
 
 def _elementwise(node: Apply, inputs: list[Any]) -> np.ndarray:
-    scalar, dtype = node.op.scalar_op, _widened(node.outputs[0])
+    scalar, dtype = node.op.scalar_op, widened(node.outputs[0])
     if dtype == "float64":
         inputs = [x if np.iscomplexobj(x) else np.asarray(x, dtype) for x in inputs]
     if type(scalar) in _WITHOUT_UFUNC:
@@ -248,21 +261,3 @@ def _elementwise(node: Apply, inputs: list[Any]) -> np.ndarray:
     if (ufunc := ufunc_of(scalar)) is None:
         return np.vectorize(scalar.impl, [dtype])(*inputs)
     return np.asarray(ufunc(*inputs) if len(inputs) == scalar.nfunc_spec[1] else reduce(ufunc, inputs), dtype)
-
-
-def _perform(node: Apply, inputs: list[Any]) -> Sequence[Any]:
-    if not isinstance(node.op, HasInnerGraph):
-        storage: list[list[Any]] = [[None] for _ in node.outputs]
-        try:
-            destroyed = {k for positions in node.op.destroy_map.values() for k in positions}
-            node.op.perform(node, [copy.copy(x) if k in destroyed else x for k, x in enumerate(inputs)], storage)
-            return [cell[0] for cell in storage]
-        except NotImplementedError:
-            if isinstance(node.op, RandomVariable):
-                raise
-    if node not in _compiled:  # a Scan that draws, say
-        twin = twin_of(node)
-        options = {"mode": Mode("py", None), "allow_input_downcast": True, "on_unused_input": "ignore"}
-        _compiled[node] = pytensor.function(twin.inputs, twin.outputs, accept_inplace=True, **options)
-    with _compiled_lock:
-        return [np.array(x) if isinstance(x, np.ndarray) else x for x in _compiled[node](*inputs)]

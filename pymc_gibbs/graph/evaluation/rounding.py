@@ -15,6 +15,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.elemwise import Elemwise
 
 from pymc_gibbs.graph.evaluation.equations import TOLERANCE
+from pymc_gibbs.graph.evaluation.foreign import is_a
 from pymc_gibbs.graph.evaluation.numeric import Walker, ufunc_of
 from pymc_gibbs.graph.ops.narrow import is_narrow_arithmetic
 from pymc_gibbs.graph.ops.steps import step_inputs
@@ -47,7 +48,7 @@ class _Perturbed(Walker):
     def apply(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         if not self.continuous.isdisjoint(node.inputs):
             self.continuous.update(x for x in node.outputs if getattr(x.type, "dtype", "").startswith(_INEXACT))
-        if isinstance(node.op, OpFromGraph):
+        if is_a(node.op, OpFromGraph):
             return self._within(node, inputs)
         op, steps = getattr(node.op, "scalar_op", None), step_inputs(node)
         exact = set(steps) if self.continuous.isdisjoint(node.inputs[: len(steps)]) else set()

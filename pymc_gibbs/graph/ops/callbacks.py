@@ -1,24 +1,34 @@
 """The results of ops that have no rule. They are computed by PyTensor's own code, between kernels."""
 
+import contextlib
 import threading
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pytensor
 from pytensor.graph.basic import Apply, Variable
+from pytensor.scan.op import Scan
+from pytensor.sparse.basic import CSMProperties
+from pytensor.tensor.elemwise import Elemwise
 
 from pymc_gibbs.algebra.calls import Callback, callback
 from pymc_gibbs.algebra.derivatives import NotDifferentiable
 from pymc_gibbs.algebra.expression import Formal, Node, constant, substitute
-from pymc_gibbs.graph.evaluation.numeric import Walker, core_op, static_shape, twin_of
+from pymc_gibbs.graph.evaluation.foreign import is_foreign
+from pymc_gibbs.graph.evaluation.numeric import IfElse, Walker, core_op, is_if_else, static_shape, taken
+from pymc_gibbs.graph.evaluation.performing import is_dense, twin_of
 from pymc_gibbs.graph.ops.table import SHAPED_BY_VALUES
 from pymc_gibbs.graph.tensor import Tensor
+from pymc_gibbs.graph.unreadable import Unreadable
 
 MOST_REMEMBERED = 2**20  # numbers, for each callback
 MOST_RECENT = 64  # calls
+NEAR = 1000  # the largest count at which an op is tried for its shape
+
+AtPoint = Callable[[list[Node]], list[np.ndarray]]  # the values of expressions at one point
 
 
 class _Recent:
@@ -47,21 +57,53 @@ class _Recent:
 
 @dataclass(eq=False)
 class Deferred:
-    """One output of an op. It stays so for as long as its shape may vary with the variables."""
+    """One output of an op. It stays so while its shape `varies` with the variables, or it is no array of reals."""
 
     node: Apply
     inputs: list[Any]
     output: int
     recent: _Recent = field(default_factory=_Recent)
+    varies: bool = True
 
     @property
     def shape(self) -> tuple[int, ...] | None:
         return static_shape(self.node.outputs[self.output])
 
+    def mapped(self, function: Callable[[Any], Any]) -> "Deferred":
+        """With a function applied to each value that it holds."""
+        return replace(self, inputs=list(map(function, self.inputs)))
 
-def deferred_outputs(node: Apply, inputs: list[Any]) -> list[Deferred]:
+
+def deferred_outputs(node: Apply, inputs: list[Any], at_start: AtPoint) -> list[Deferred]:
     recent = _Recent()
-    return [Deferred(node, inputs, k, recent) for k in range(len(node.outputs))]
+    outputs = [Deferred(node, inputs, k, recent) for k in range(len(node.outputs))]
+    for x, variable in zip(outputs, node.outputs, strict=True):
+        x.varies = not hasattr(variable.type, "shape") or (x.shape is None and _shape_may_vary(x, at_start))
+    return outputs
+
+
+def _shape_may_vary(x: Deferred, at_start: AtPoint) -> bool:
+    op = core_op(x.node)
+    if any(isinstance(y, Deferred) and y.varies for y in x.inputs):
+        return True
+    if isinstance(op, (*SHAPED_BY_VALUES, IfElse, CSMProperties)) or (isinstance(op, Scan) and op.info.as_while):
+        return True
+    counts = (isinstance(y, Tensor) and "int" in v.type.dtype for y, v in zip(x.inputs, x.node.inputs, strict=True))
+    if isinstance(op, Elemwise) or not any(counts):
+        return False
+    return not is_dense(x.node.outputs[x.output]) or _follows_a_count(x, at_start)
+
+
+def _follows_a_count(x: Deferred, at_start: AtPoint) -> bool:
+    """Whether an op's shape changes when one of its integer arguments does, by one or to an end of its range."""
+    root, arguments, _ = _detached(x)
+    function, start, shapes = _Function(root), at_start(arguments), set()
+    for k, y in enumerate(arguments):
+        ends = [np.full(y.size, end) for end in y.interval if abs(end) <= NEAR]
+        for value in [start[k], start[k] - 1, start[k] + 1, *ends] if y.integer else ():
+            with contextlib.suppress(Exception):  # the value may have zero probability
+                shapes.add(function.shaped(*start[:k], np.clip(value, *y.interval), *start[k + 1 :]).shape)
+    return len(shapes) > 1
 
 
 class _Argument(NamedTuple):
@@ -89,6 +131,8 @@ class _Function:
         walker, known = _Performer({}), {}
 
         def results(x: Deferred) -> Sequence[Any]:
+            if is_if_else(x.node.op):
+                return list(map(value, taken(x.node, value(x.inputs[0]), x.inputs)))
             return walker.apply(x.node, list(map(value, x.inputs)))
 
         def value(x: Any) -> Any:
@@ -109,6 +153,7 @@ class _OwnGradient:
     function: _Function
     arguments: Sequence[Node]
     reader: Any
+    at_start: AtPoint
 
     def __call__(self, node: Callback, pull: Node, positions: Sequence[int]) -> Mapping[int, Node]:
         values, found = dict(zip(self._formals, [*node.args, node, pull], strict=True)), {}
@@ -146,9 +191,9 @@ class _OwnGradient:
         given |= {root: Tensor(result, shape), (known := root.type()): Tensor(pull, shape)}
         options = {"known_grads": {root: known}, "disconnected_inputs": "ignore", "null_gradients": "return"}
         slopes = pytensor.grad(None, list(inputs.values()), **options)
-        ones, reader = constant(1.0, pull.size), self.reader.inner(given)
+        ones, reader = constant(1.0, pull.size), self.reader.apart(given)
         start = dict(zip(self._formals, [*self.arguments, ones, ones], strict=True))
-        reader.at_start = lambda nodes: self.reader.at_start([substitute(x, start) for x in nodes])
+        reader.at_start = lambda nodes: self.at_start([substitute(x, start) for x in nodes])
         return reader, dict(zip(inputs, slopes, strict=True))
 
     def _slope(self, position: int) -> Node:
@@ -189,10 +234,13 @@ class Extended:
         return np.array([self(*arguments) is not self.elsewhere], float)
 
 
-def settle(deferred: Deferred, reader: Any) -> Tensor:
-    """A tensor for the result. Its shape, if not in its type, is the one that it has at the start."""
+def _is_native(op: Any) -> bool:
+    return type(op).__module__.startswith("pytensor.") and not is_foreign(op)
+
+
+def _detached(deferred: Deferred) -> tuple[Deferred, list[Node], list[Deferred]]:
+    """A copy that holds no graph or expression; the expressions that are now its arguments; and all its parts."""
     arguments: list[Node] = []
-    at_start = reader.at_start
     twins: dict[Deferred, Deferred] = {}
 
     def detached(x: Any, variable: Any) -> Any:
@@ -205,7 +253,15 @@ def settle(deferred: Deferred, reader: Any) -> Tensor:
             return _Argument(len(arguments) - 1, x.shape, variable.type.dtype)
         return x
 
-    function = _Function(detached(deferred, None), deferred.shape)
+    return detached(deferred, None), arguments, list(twins)
+
+
+def settle(deferred: Deferred, reader: Any, at_start: AtPoint) -> Tensor:
+    """A tensor for the result. Its shape, if not in its type, is the one that it has at the start."""
+    if hasattr(deferred.node.outputs[deferred.output].type, "format"):
+        raise Unreadable("it is a sparse matrix")
+    root, arguments, twins = _detached(deferred)
+    function = _Function(root, deferred.shape)
     if function.shape is None:
         function.shape = function.shaped(*at_start(arguments)).shape
     size = int(np.prod(function.shape))
@@ -214,6 +270,6 @@ def settle(deferred: Deferred, reader: Any) -> Tensor:
         each = 32 + size + sum(x.size for x in arguments)
         room = MOST_REMEMBERED // each if all(x.integer for x in arguments) else 0
         evaluate = Extended(function, Extended(function, np.ones(size))(*at_start(arguments)).copy(), room)
-    is_native = all(type(core_op(x.node)).__module__.startswith("pytensor.") for x in twins)
-    pullback = _OwnGradient(function, arguments, reader) if evaluate is function else None
+    is_native = all(_is_native(core_op(x.node)) for x in twins)
+    pullback = _OwnGradient(function, arguments, reader, at_start) if evaluate is function else None
     return Tensor(callback(str(deferred.node.op), evaluate, arguments, size, pullback, is_native), function.shape)

@@ -9,8 +9,20 @@ import numpy as np
 from pytensor.graph.basic import Apply
 
 from pymc_gibbs.algebra import matrices
-from pymc_gibbs.algebra.expression import Node, add, apply, concatenate, constant, pick, scatter, take, where
-from pymc_gibbs.algebra.functions import function
+from pymc_gibbs.algebra.expression import (
+    Const,
+    Node,
+    add,
+    apply,
+    as_scalar,
+    concatenate,
+    constant,
+    pick,
+    scatter,
+    take,
+    where,
+)
+from pymc_gibbs.algebra.functions import equal, function, less, maximum, minimum
 from pymc_gibbs.graph.evaluation.numeric import Walker
 from pymc_gibbs.graph.ops.scalar import truncate
 from pymc_gibbs.graph.tensor import NoRule, Tensor, as_tensor, elementwise
@@ -38,6 +50,13 @@ def join(parts: Sequence[Any], axis: int) -> Tensor:
 
 
 def index_of(node: Apply, first: int, inputs: list[Any]) -> list[Any]:
+    """An index whose result has one shape."""
+    index = written_index(node, first, inputs)
+    fixed(*(end for part in index if isinstance(part, slice) for end in (part.start, part.stop, part.step)))
+    return index
+
+
+def written_index(node: Apply, first: int, inputs: list[Any]) -> list[Any]:
     """The index as NumPy would take it, with a Tensor for each part that varies."""
     for variable, value in zip(node.inputs[first:], inputs[first:], strict=True):
         if isinstance(value, Tensor) and variable.type.dtype == "bool":
@@ -48,7 +67,6 @@ def index_of(node: Apply, first: int, inputs: list[Any]) -> list[Any]:
     for entry in node.op.idx_list:
         if isinstance(entry, slice):
             ends = [None if end is None else next(values) for end in (entry.start, entry.stop, entry.step)]
-            fixed(*ends)
             index.append(slice(*ends))
         else:
             index.append(next(values))
@@ -125,13 +143,34 @@ def increment(node: Apply, inputs: list[Any]) -> Tensor:
             return _increment_where(node, inputs, place)
     x, index = as_tensor(inputs[0]), index_of(node, 2, inputs)
     position, shape = _positions(x, index)
-    values, size = as_tensor(inputs[1]).flat(shape), x.node.size
+    return Tensor(written(node, x.node, position, as_tensor(inputs[1]).flat(shape)), x.shape)
+
+
+def written(node: Apply, x: Node, position: Node, values: Node, is_distinct: bool = False) -> Node:
+    """`x` after an op has added or set `values` at some positions. Of those set in one place, the last stays."""
+    size, count = x.size, values.size
     if not node.op.set_instead_of_inc:
         if getattr(node.op, "ignore_duplicates", False):
             raise NoRule
-        return Tensor(x.node + scatter(position, values, size), x.shape)
-    fixed(*index)
-    source = np.full(size, -1)
-    source[np.ravel(x.positions[tuple(index)])] = np.arange(values.size)
-    new = matrices.Gather(np.maximum(source, 0), (source >= 0).astype(float), values.size)
-    return Tensor(x.node * (source < 0) + apply(new, values), x.shape)
+        return x + scatter(position, values, size)
+    if isinstance(position, Const):
+        source = np.full(size, -1)
+        source[position.value.astype(int)] = np.arange(count)
+        new = matrices.Gather(np.maximum(source, 0), (source >= 0).astype(float), count)
+        return x * (source < 0) + apply(new, values)
+    if (value := as_scalar(values)) is not None:
+        return where(less(0, scatter(position, 1.0, size)), value, x)
+    numbers = constant(np.arange(1, count + 1)) * (1.0 if is_distinct else _is_last(position))
+    number = function("round", scatter(position, numbers, size))  # of the value that lands in each place, or 0
+    return where(less(0, number), pick(values, minimum(maximum(number - 1, 0), count - 1)), x)
+
+
+def _is_last(position: Node) -> Node:
+    """For each position, whether no later one is the same."""
+    count, gaps = position.size, position - take(position, np.zeros(1, int))
+    if isinstance(gaps, Const) and np.unique(gaps.value).size == count:
+        return constant(1.0, count)
+    if count**2 > MOST_WRITTEN_OUT:
+        raise NoRule
+    earlier, later = np.triu_indices(count, 1)
+    return equal(scatter(constant(earlier), equal(take(position, earlier), take(position, later)), count), 0)

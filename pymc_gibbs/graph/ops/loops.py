@@ -11,19 +11,37 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.replace import vectorize_graph
 
 from pymc_gibbs.algebra import slopes
+from pymc_gibbs.algebra.arrays import absorbing_product
 from pymc_gibbs.algebra.batching import assembled
+from pymc_gibbs.algebra.branches import towards_hazards
 from pymc_gibbs.algebra.calls import python_ops
 from pymc_gibbs.algebra.dependence import pattern
 from pymc_gibbs.algebra.derivatives import gradient
-from pymc_gibbs.algebra.expression import REALS, Formal, Node, Var, add, constant, substitute
-from pymc_gibbs.algebra.functions import truth
+from pymc_gibbs.algebra.expression import (
+    REALS,
+    Formal,
+    Interval,
+    Node,
+    Var,
+    Where,
+    add,
+    as_node,
+    constant,
+    multiply,
+    substitute,
+    take,
+)
+from pymc_gibbs.algebra.functions import at_most, function, maximum, minimum, truth
 from pymc_gibbs.algebra.loops import State, loop, row_of
 from pymc_gibbs.algebra.recurrence import recurrence
+from pymc_gibbs.graph.evaluation.numeric import is_if_else, nodes_under
 from pymc_gibbs.graph.evaluation.scans import ScanParts, is_plain
 from pymc_gibbs.graph.ops.callbacks import Deferred
-from pymc_gibbs.graph.ops.indexing import fixed, join
-from pymc_gibbs.graph.ops.ragged import Ragged
+from pymc_gibbs.graph.ops.indexing import join
+from pymc_gibbs.graph.ops.padding import Padded, Ragged, along, demanding, never_exceeds
+from pymc_gibbs.graph.ops.ragged import MOST_PADDED, as_result
 from pymc_gibbs.graph.ops.ranges import range_conditions, zero_or_failure
+from pymc_gibbs.graph.ops.slicing import whole_number
 from pymc_gibbs.graph.tensor import NoRule, Tensor, as_tensor
 
 MOST_STATES = 16  # values that a recurrence carries and that may act on each other
@@ -35,7 +53,7 @@ class Loop(ScanParts):
     """A Scan whose body has been read once, for any step. A state has a variable for each of its latest values."""
 
     def __init__(self, node: Apply, inputs: list[Any], read: Read) -> None:
-        fixed(inputs[0])
+        inputs, self.most_steps, self.fits = _at_full_length(node, inputs)
         if not is_plain(node, inputs):
             raise NoRule
         super().__init__(node, inputs)
@@ -49,25 +67,63 @@ class Loop(ScanParts):
             for k, (past, x) in enumerate(zip(self.pasts, self.nexts, strict=True))
         ]
         self.rows: dict[Formal, Node] = {}
-        now = [
+        self._now = [
             Tensor(row_of(f"row {k}", x.node, self.steps, self.rows), x.shape[1:]) if x.node.size else x[0]
             for k, x in enumerate(self.sequences)
         ]
-        for own, past, lags in zip(self.formals, self.pasts, self.lags, strict=True):
-            now += [Tensor(own[lag - 1] if past.node.size else past.node, past.shape[1:]) for lag in lags]
-        body = read(self.given | dict(zip(self.moving, now, strict=True)))
-        if any(isinstance(body(x), Deferred) for x in self.outputs):
+        self._bound_counters()
+        body = self._body()
+        if any(
+            isinstance(body(x), Deferred) and body(x).varies and not isinstance(body(x), Ragged) for x in self.outputs
+        ):
             raise NoRule
         self.results = [body.tensor(x) for x in self.outputs]
+        self._has_layouts = any(isinstance(x, Deferred) for x in body.values.values())  # which cannot be vectorised
         self.condition = None if self.stop is None else truth(body.tensor(self.stop).node)
         for k, past in enumerate(self.pasts):
             self.results[k] = self.results[k].broadcast_to(past.shape[1:])
 
+    def _body(self) -> Any:
+        """An interpreter for any step. To learn the shape of an op that has no rule, it tries the first."""
+        now, first = list(self._now), {v: take(x, np.arange(v.size)) for v, x in self.rows.items()}
+        for own, past, lags in zip(self.formals, self.pasts, self.lags, strict=True):
+            now += [Tensor(own[lag - 1] if past.node.size else past.node, past.shape[1:]) for lag in lags]
+            first |= {v: past[-lag].node for lag, v in enumerate(own, 1)}
+        body = self.read(self.given | dict(zip(self.moving, now, strict=True)))
+        body.context = body.context.in_loop(first)
+        return body
+
+    def _bound_counters(self) -> None:
+        """Give an interval to each integer state that moves by bounded steps, since it may be an index or a length."""
+        for own, past, following in zip(self.formals, self.pasts, self.nexts, strict=True):
+            dtype, unbounded = np.dtype(following.type.dtype), own[0]
+            if dtype.kind != "i" or len(own) > 1 or not unbounded.size:
+                continue
+            # In a byte any sum could overflow, so a bound is assumed there. It holds by induction if it is not left.
+            assumed = (-100, 100) if dtype.itemsize == 1 else REALS
+            own[0] = Formal(unbounded.name, unbounded.size, assumed, integer=True)
+            found = self._body()(following)
+            low, high = (
+                REALS if isinstance(found, Deferred) else _reach(as_tensor(found).node, own[0], past.node, self.steps)
+            )
+            is_proved = assumed[0] <= low and high <= assumed[1]
+            own[0] = Formal(unbounded.name, unbounded.size, (low, high), integer=True) if is_proved else unbounded
+
+    @property
+    def varies(self) -> bool:
+        return self.condition is not None or self.most_steps.lower < self.steps
+
     @property
     def is_linear(self) -> bool:
+        """Whether it is affine in its state, and that state is small or falls into separate series."""
         nodes, block = [x.node for x in self.results], [v for own in self.formals for v in own]
-        plain = not (self.condition or self.untraced or python_ops(nodes) or any(x.has_routine for x in nodes))
-        return plain and all(slopes.is_affine(x, block) for x in nodes[: len(self.pasts)])
+        if self.varies or self.untraced or self._has_layouts or python_ops(nodes) or any(x.has_routine for x in nodes):
+            return False
+        if towards_hazards(nodes) and any(is_if_else(x.op) for x in nodes_under(self.outputs)):
+            return False  # at all steps at once, each branch would be computed at every step
+        nexts = nodes[: len(self.pasts)]
+        is_small = sum(v.size for v in block) <= MOST_STATES
+        return all(slopes.is_affine(x, block) and (is_small or all(_is_diagonal(x, v) for v in block)) for x in nexts)
 
     def all_at_once(self, states: list[Tensor]) -> list[Tensor]:
         """The body's outputs at every step, given the states that it reads at every step."""
@@ -86,17 +142,55 @@ def _state(name: str, past: Tensor, output: Variable) -> Formal:
     return Formal(name, math.prod(past.shape[1:]), (0, 1) if kind == "b" else REALS, integer=kind != "f")
 
 
+def _reach(following: Node, now: Formal, start: Node, steps: int) -> Interval:
+    """Bounds on a state before any step. Each choice in `following` either moves it by some amount, or sets it anew."""
+    starts, moves, pending = [start], [as_node(0.0)], [following]
+    while pending:
+        if isinstance(x := pending.pop(), Where):
+            pending += x.args[1:]
+        elif now in x.variables:
+            moves.append(x - now)
+        else:
+            starts.append(x)
+    low, high = (
+        float(absorbing_product(steps - 1, end)) for end in (min(x.lower for x in moves), max(x.upper for x in moves))
+    )
+    return min(x.lower for x in starts) + low, max(x.upper for x in starts) + high
+
+
+def _at_full_length(node: Apply, inputs: list[Any]) -> tuple[list[Any], Node, Node]:
+    """A Scan's inputs for the most steps that it can take; how many it is asked to take; and whether it can."""
+    info, count = node.op.info, whole_number(inputs[0])
+    traced = 1 + info.n_seqs + info.n_mit_mot + info.n_mit_sot + info.n_sit_sot
+    stacks = slice(first := traced + info.n_untraced_sit_sot, first + info.n_nit_sot)
+    if any(isinstance(x, Deferred) for x in inputs[traced : stacks.stop]):
+        raise NoRule
+    timed = [along(x, 0) for x in inputs[1:traced]]
+    sequences, buffers = timed[: info.n_seqs], timed[info.n_seqs + info.n_mit_mot :]
+    pasts = [-min(taps) for taps in (*info.mit_sot_in_slices, *info.sit_sot_in_slices)]
+    rooms = [*(x.length - past for x, past in zip(buffers, pasts, strict=True)), *map(whole_number, inputs[stacks])]
+    steps = min([count.upper, *(x.room for x in sequences)])
+    if not (0 < steps <= (MOST_PADDED if count.variables else np.inf) and all(never_exceeds(count, x) for x in rooms)):
+        raise NoRule
+    fits = [at_most(count, x.length) for x in sequences if not never_exceeds(count, x.length)]
+    full = [np.array(int(steps)), *(x.values for x in timed), *inputs[traced:]]
+    full[stacks] = full[:1] * info.n_nit_sot
+    return full, minimum(maximum(count, 0), steps), multiply(at_most(0, count), *fits)
+
+
 def scan(node: Apply, inputs: list[Any], read: Read) -> list[Any]:
-    parts = Loop(node, inputs, read)
+    parts, results, count = Loop(node, inputs, read), None, None
     if parts.is_linear:
-        with contextlib.suppress(NoRule):
-            return parts.in_order(_linear(parts))
-    results, count = step_by_step(parts)
-    traced = [k for k in range(len(results)) if not len(parts.buffers) <= k < len(parts.pasts)]
-    found: list[Any] = list(results)
-    for place, k in enumerate(traced if parts.condition else ()):
-        found[k] = Ragged(node, inputs, place, padded=results[k], length=results[k].shape[0] - parts.steps + count)
-    return parts.in_order(found)
+        with contextlib.suppress(NoRule, NotImplementedError, ValueError):  # not every body can be vectorised
+            results = _linear(parts)
+    if results is None:
+        results, count = step_by_step(parts)
+    found: list[Any] = []
+    for k, (x, output) in enumerate(zip(results, parts.outputs, strict=True)):
+        x = demanding(x if "float" in output.dtype else Tensor(function("round", x.node), x.shape), parts.fits)
+        is_traced = not len(parts.buffers) <= k < len(parts.pasts)
+        found.append(Padded(x, 0, x.shape[0] - parts.steps + count) if count and parts.varies and is_traced else x)
+    return [as_result(x, node, inputs, k) for k, x in enumerate(parts.in_order(found))]
 
 
 def step_by_step(parts: Loop) -> tuple[list[Tensor], Node]:
@@ -110,7 +204,7 @@ def step_by_step(parts: Loop) -> tuple[list[Tensor], Node]:
     for own, past, row in zip(parts.formals, parts.pasts, rows, strict=False):
         first.append(len(states))
         states += [State(v, past[-1 - k].node, own[k - 1] if k else row) for k, v in enumerate(own)]
-    whole = loop(parts.steps, states, parts.rows, rows, parts.condition)
+    whole = loop(parts.steps, states, parts.rows, rows, parts.condition, parts.most_steps)
     results = [Tensor(whole.stack(k), (parts.steps, *x.shape)) for k, x in enumerate(parts.results)]
     for k, past in enumerate(parts.pasts):
         results[k] = join([past, results[k]], 0) if k < traced else Tensor(whole.last(first[k]), past.shape[1:])

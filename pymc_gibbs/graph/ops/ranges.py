@@ -7,9 +7,11 @@ equals the user's wherever that is defined, and it is an error if it ever comes 
 
 from collections.abc import Iterable
 
+from pymc_gibbs.algebra.branches import only_if
 from pymc_gibbs.algebra.calls import Callback, callback
-from pymc_gibbs.algebra.expression import Node, constant, pick, total, walk
-from pymc_gibbs.algebra.functions import Function, at_most, less, negation
+from pymc_gibbs.algebra.expression import Node, constant, pick, substitute, total, walk, where
+from pymc_gibbs.algebra.functions import Function, at_most, function, less, negation
+from pymc_gibbs.algebra.loops import Loop
 from pymc_gibbs.graph.ops.callbacks import Extended
 
 
@@ -22,7 +24,15 @@ def range_conditions(nodes: Iterable[Node]) -> list[Node]:
             conditions.append(at_most(-length, index) * less(index, length))
         elif isinstance(x, Callback) and isinstance(x.function, Extended):
             conditions.append(less(0, callback(x.name, x.function.is_defined, x.args, 1)))
+        elif isinstance(x, Loop) and x.form.steps == 1 and not x.states:  # it may be on a branch
+            inside = (substitute(y, x.sequences | x.givens) for y in range_conditions(x.body.outputs))
+            conditions += [where(x.most_steps, only_if(x.most_steps, y), 1) for y in inside]
     return conditions
+
+
+def demand(condition: Node) -> Node:
+    """One zero, which `range_conditions` finds out of range unless the condition holds."""
+    return function("wrap_index", 1 - condition, 1)
 
 
 def zero_or_failure(condition: Node) -> Node:

@@ -38,6 +38,7 @@ from pymc_gibbs.algebra.expression import (
 )
 from pymc_gibbs.algebra.functions import Function, argument_of, sealed
 from pymc_gibbs.algebra.routines import Result
+from pymc_gibbs.graph.evaluation.foreign import is_foreign
 from pymc_gibbs.graph.evaluation.numeric import Walker, core_op
 from pymc_gibbs.graph.ops.scalar import entry_of
 from pymc_gibbs.graph.tensor import Tensor, elementwise
@@ -54,7 +55,8 @@ _continuous: weakref.WeakKeyDictionary[Node, bool] = weakref.WeakKeyDictionary()
 
 
 def _operation(node: Apply) -> Any:
-    op = core_op(node)
+    if is_foreign(op := core_op(node)):
+        return None
     return getattr(op, "scalar_op", op) if not hasattr(op, "axis") else op
 
 
@@ -111,6 +113,13 @@ def may_be_on_a_step(value: Any, variable: Any) -> bool:
 
 def is_discrete(x: Node) -> bool:
     return all(v.integer for v in x.variables)
+
+
+def is_computed(x: Node) -> bool:
+    """Whether it is more than a choice among constants."""
+    while isinstance(x, Pick):
+        x = x.args[0]
+    return not isinstance(x, Const)
 
 
 def compares_fractions(x: Node) -> bool:

@@ -5,7 +5,6 @@ from typing import Any
 
 import pytensor.scalar as ps
 import pytensor.sparse as sparse_ops
-import pytensor.tensor as pt
 from pymc.distributions.dist_math import SplineWrapper
 from pymc.logprob.utils import CheckParameterValue
 from pytensor.compile.ops import DeepCopyOp, ViewOp
@@ -21,7 +20,9 @@ from pytensor.tensor.sort import ArgSortOp, SortOp
 from pymc_gibbs.algebra import square
 from pymc_gibbs.algebra.expression import add, concatenate, where
 from pymc_gibbs.algebra.functions import function, log_sum_exp, negation, require, truth
-from pymc_gibbs.graph.evaluation.numeric import IfElse
+from pymc_gibbs.graph.evaluation.foreign import is_foreign
+from pymc_gibbs.graph.evaluation.numeric import IfElse, taken
+from pymc_gibbs.graph.evaluation.performing import is_dense
 from pymc_gibbs.graph.ops import indexing, interpolation, linear_algebra, reductions
 from pymc_gibbs.graph.ops.scalar import SCALAR_RULES, scalar_rule, truncate, zero_by_zero
 from pymc_gibbs.graph.ops.undefined import matrix_product
@@ -45,7 +46,7 @@ def _elemwise(node: Apply, inputs: list[Any]) -> Tensor:
 
 def _dot(node: Apply, inputs: list[Any]) -> Tensor:
     a, b = inputs
-    if len(a.shape) == 0 or len(b.shape) == 0 or not isinstance(node.outputs[0].type, pt.TensorType):
+    if len(a.shape) == 0 or len(b.shape) == 0 or not is_dense(node.outputs[0]):
         raise NoRule
     result = matrix_product(a[None, :] if len(a.shape) == 1 else a, b[:, None] if len(b.shape) == 1 else b)
     if min(len(a.shape), len(b.shape)) > 1:
@@ -71,10 +72,7 @@ def _alloc(node: Apply, inputs: list[Any]) -> Tensor:
 
 
 def _if_else(node: Apply, inputs: list[Any]) -> list[Any]:
-    condition, *branches = inputs
-    first, second = branches[: node.op.n_outs], branches[node.op.n_outs :]
-    if not isinstance(condition, Tensor):
-        return first if condition else second
+    condition, first, second = inputs[0], taken(node, True, inputs), taken(node, False, inputs)
     if any(a.shape != b.shape for a, b in zip(first, second, strict=True)):
         raise NoRule
     return [elementwise(where, elementwise(truth, condition), a, b) for a, b in zip(first, second, strict=True)]
@@ -88,24 +86,24 @@ def _log_add_exp(node: Apply, inputs: list[Any]) -> Tensor:
     return elementwise(lambda *terms: log_sum_exp(terms), *inputs)
 
 
-def _kinds(module: Any, *names: str) -> list[type]:
+def kinds(module: Any, *names: str) -> list[type]:
     """The op classes among `names` that this version of PyTensor has."""
     return [getattr(module, name) for name in names if hasattr(module, name)]
 
 
-_SAME = [ViewOp, DeepCopyOp, CheckAndRaise, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar]
+SAME = [ViewOp, DeepCopyOp, CheckAndRaise, SpecifyShape, basic.ScalarFromTensor, basic.TensorFromScalar]
 _MOVERS = [DimShuffle, Reshape, basic.ExtractDiag, basic.Split, extra_ops.Repeat, JoinDims, SplitDims]
-_READERS = _kinds(subtensor, "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
-_WRITERS = _kinds(subtensor, "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
-_DOTS = [tensor_math.Dot, *_kinds(sparse_ops.math, "Dot", "StructuredDot")]
+READERS = kinds(subtensor, "Subtensor", "AdvancedSubtensor", "AdvancedSubtensor1")
+WRITERS = kinds(subtensor, "IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1")
+_DOTS = [tensor_math.Dot, *kinds(sparse_ops.math, "Dot", "StructuredDot")]
 BATCHED = (tensor_math.Dot, *linear_algebra.RULES)
-SHAPED_BY_VALUES = (*_READERS, *_MOVERS, basic.Alloc, basic.ARange, basic.Nonzero, extra_ops.Unique)
+SHAPED_BY_VALUES = (*READERS, *_MOVERS, basic.Alloc, basic.AllocEmpty, basic.ARange, basic.Nonzero, extra_ops.Unique)
 
 RULES: dict[type, Callable[[Apply, list[Any]], Any]] = {
-    **dict.fromkeys(_SAME, lambda node, inputs: inputs[0]),
+    **dict.fromkeys(SAME, lambda node, inputs: inputs[0]),
     **dict.fromkeys(_MOVERS, indexing.rearrange),
-    **dict.fromkeys(_READERS, indexing.subtensor),
-    **dict.fromkeys(_WRITERS, indexing.increment),
+    **dict.fromkeys(READERS, indexing.subtensor),
+    **dict.fromkeys(WRITERS, indexing.increment),
     **dict.fromkeys(_DOTS, _dot),
     Elemwise: _elemwise,
     ps.ScalarOp: _elemwise,
@@ -128,8 +126,8 @@ RULES: dict[type, Callable[[Apply, list[Any]], Any]] = {
     SortOp: reductions.map_rows(reductions.sort),
     ArgSortOp: reductions.map_rows(lambda x, width: function("floor", reductions.argsort(x, width))),
     tensor_math.Argmax: reductions.reduce_rows(reductions.argmax),
-    **dict.fromkeys(_kinds(special, "LogSumExp"), reductions.reduce_rows(reductions.log_sum_exp)),
-    **dict.fromkeys(_kinds(special, "LogAddExp"), _log_add_exp),
+    **dict.fromkeys(kinds(special, "LogSumExp"), reductions.reduce_rows(reductions.log_sum_exp)),
+    **dict.fromkeys(kinds(special, "LogAddExp"), _log_add_exp),
     **linear_algebra.RULES,
 }
 
@@ -139,6 +137,8 @@ def _by_name(op: Any) -> Callable[[Apply, list[Any]], Any] | None:
 
 
 def rule_for(op: Any) -> Callable[[Apply, list[Any]], Any] | None:
+    if is_foreign(op):
+        return None
     return next((RULES[kind] for kind in type(op).__mro__ if kind in RULES), None) or _by_name(op)
 
 

@@ -53,7 +53,7 @@ def transform_kind(transform: Any) -> str:
 
 
 def chain_of(transform: Any) -> list[Any]:
-    if isinstance(transform, core_transforms.ChainedTransform):
+    if isinstance(transform, core_transforms.ChainedTransform) and type(transform).__module__.startswith("pymc."):
         return [link for part in transform.transform_list for link in chain_of(part)]
     return [] if transform is None else [transform]
 
@@ -73,7 +73,7 @@ def _family_bounds(dist: Variable, read: Interpreter) -> Bounds:
         low, high = _family_interval(dist.owner.inputs[0], read)
         floor, ceiling = (read.tensor(end).node for end in dist.owner.inputs[1:])
         ends = min(max(low, floor.lower), ceiling.lower), max(min(high, ceiling.upper), floor.upper)
-    elif isinstance(dist.owner.op, TruncatedRV):
+    elif kind is TruncatedRV:
         lower, upper = map(read.tensor, dist.owner.inputs[-2:])
         low, high = _family_interval(untruncated(dist), read)
         ends = elementwise(maximum, lower, low), elementwise(minimum, upper, high)
