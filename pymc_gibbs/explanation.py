@@ -1,14 +1,16 @@
 """`explain`: what is drawn how, and why not otherwise."""
 
 import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
 import pymc as pm
 
 from pymc_gibbs import tables
 from pymc_gibbs.algebra.calls import python_ops
-from pymc_gibbs.algebra.expression import Var
+from pymc_gibbs.algebra.expression import Pack, Var, unpacked
+from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.plan.forward import FORWARD
 from pymc_gibbs.plan.planner import Planned
 from pymc_gibbs.plan.posterior import Posterior
@@ -71,39 +73,54 @@ class Plan(Mapping[str, Entry]):
 
 
 def _describe(update: Update, v: Var) -> str:
-    partners = [other.name for other in update.variables if other is not v]
+    partners = [other.name for other in update.variables[: MOST_NAMED + 1] if other is not v][:MOST_NAMED]
     latents = dict.fromkeys(augmentation.kind for augmentation in update.view.needs)
-    partners[MOST_NAMED:] = [f"and {len(partners) - MOST_NAMED} more"] * (len(partners) > MOST_NAMED)
-    details = [f"with {', '.join(partners)}"] if partners and not update.extra else []
-    details += [f"given {' and '.join(latents)}"] if latents and not update.extra else []
-    return f"{update.method} ({'; '.join(details)})" if details else update.method
+    partners += [f"and {more} more"] if (more := len(update.variables) - 1 - MOST_NAMED) > 0 else []
+    details = [f"as a part of {v.name}"] if isinstance(v, Pack) else []
+    details += [f"with {', '.join(partners)}"] if partners else []
+    details += [f"given {' and '.join(latents)}"] if latents else []
+    return f"{update.method} ({'; '.join(details)})" if details and not update.extra else update.method
 
 
 def summarise(planned: Planned, variables: Sequence[Var]) -> Plan:
-    entries, plain = {}, {id(update) for update in (*planned.plain_updates, *planned.afterwards)}
-    for v in variables:
-        updates = sorted(
-            (update for update in planned.updates if v in update.variables), key=lambda update: update.extra
-        )
-        exact = bool(updates) and updates[0].exact
-        method = " + ".join(dict.fromkeys(_describe(update, v) for update in updates if id(update) in plain)) or LEFT
-        if tried := dict.fromkeys(update.method for update in updates if id(update) not in plain):
-            method += f"; warm-up tries {', '.join(tried)}"
-        factors = [factor for update in updates if not update.extra for factor in update.view.factors]
+    plain = {id(update) for update in (*planned.plain_updates, *planned.afterwards)}
+    updates: dict[Var, list[Update]] = defaultdict(list)
+    children: dict[str, dict[Factor, None]] = defaultdict(dict)
+    for update in sorted(planned.updates, key=lambda update: update.extra):
+        for v in update.variables:
+            updates[v].append(update)
         # After a change of coordinates, factors hold a stand-in of the variable's name.
-        names = [f.name for f in factors if f.name != v.name and any(x.name == v.name for x in f.logp.variables)]
-        children = ", ".join(dict.fromkeys(name for name in names if name != JACOBIAN))
-        seen = "finitely many values, seen by" if v.upper - v.lower < math.inf else "a count, seen by"
-        proof = f"{seen if v.integer else 'conjugate to'} {children}" if children else "no children"
-        if exact and updates[0].conditional.family == FORWARD:
-            proof = "no data below it"
-        reason = planned.reasons.get(v, "this step was asked for")
-        slow = python_ops([factor.logp for factor in factors], [v])
-        remark = f"; it passes through {slow[0]}, which is called in Python" if slow else ""
-        if updates and v in planned.reasons:
-            reason += remark or FINE
-        entries[v.name] = Entry(exact, method, proof + remark if exact else reason)
-    return Plan(entries)
+        names = {v.name for v in update.variables if not update.extra}
+        for factor in update.view.factors:
+            for name in names.intersection(x.name for x in factor.logp.variables):
+                children[name][factor] = None
+    planned_as = {part: v for v in updates for part in unpacked([v])}
+    entries: dict[Var, Entry] = {}
+    for part in variables:
+        if (v := planned_as.get(part, part)) not in entries:
+            entries[v] = _entry(v, updates[v], plain, children[v.name], planned.reasons.get(part))
+    return Plan({v.name: entries[planned_as.get(v, v)] for v in variables})
+
+
+def _entry(
+    v: Var, updates: Sequence[Update], plain: Collection[int], factors: Collection[Factor], refusal: str | None
+) -> Entry:
+    """`plain` has the ids of the updates that are in the plain sweep."""
+    exact = bool(updates) and updates[0].exact
+    method = " + ".join(dict.fromkeys(_describe(update, v) for update in updates if id(update) in plain)) or LEFT
+    if tried := dict.fromkeys(update.method for update in updates if id(update) not in plain):
+        method += f"; warm-up tries {', '.join(tried)}"
+    children = ", ".join(dict.fromkeys(f.name for f in factors if f.name not in (v.name, JACOBIAN)))
+    seen = "finitely many values, seen by" if v.upper - v.lower < math.inf else "a count, seen by"
+    proof = f"{seen if v.integer else 'conjugate to'} {children}" if children else "no children"
+    if exact and updates[0].conditional.family == FORWARD:
+        proof = "no data below it"
+    reason = "this step was asked for" if refusal is None else refusal
+    slow = python_ops([factor.logp for factor in factors], [v])
+    remark = f"; it passes through {slow[0]}, which is called in Python" if slow else ""
+    if updates and refusal is not None:
+        reason += remark or FINE
+    return Entry(exact, method, proof + remark if exact else reason)
 
 
 def explain(model: pm.Model | None = None) -> Plan:

@@ -32,6 +32,7 @@ PLAN = [
         "labels",
         "latents",
         "target",
+        "packing",
         "schedule",
         "gaussian",
         "coordinates",

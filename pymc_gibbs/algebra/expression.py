@@ -8,6 +8,7 @@ statistics therefore need no code of their own. Zero times anything, even -inf o
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, lru_cache, reduce
+from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
@@ -19,6 +20,7 @@ from pymc_gibbs.algebra.matrices import Dense, Gather, Matrix
 TINY = 1e-300  # the lower bound of what is strictly positive
 BELOW_ONE = 1 - 2.0**-53
 DEEP, WIDE = 32, 6  # levels, and arguments
+LONG_SUM = 64  # terms
 Interval = tuple[float, float]
 REALS: Interval = (-np.inf, np.inf)
 
@@ -131,6 +133,24 @@ class Var(Node):
         self.logs = {function: Var(f"{function}({name})", size) for function in logged}
 
 
+class Pack(Var):
+    """Variables of one interval, end to end. In a chain's memory they are its parts, so writing it writes them."""
+
+    def __init__(self, name: str, parts: Sequence[Var]) -> None:
+        super().__init__(name, sum(v.size for v in parts), parts[0].interval, parts[0].integer)
+        self.parts = tuple(parts)
+        self.logs = {log: Pack(f"{log}({name})", [v.logs[log] for v in parts]) for log in parts[0].logs}
+
+    @property
+    def starts(self) -> dict[Var, int]:
+        return dict(zip(self.parts, accumulate((v.size for v in self.parts), initial=0), strict=False))
+
+
+def unpacked(variables: Iterable[Var]) -> list[Var]:
+    """The variables, with each pack replaced by its parts."""
+    return [part for v in variables for part in (v.parts if isinstance(v, Pack) else [v])]
+
+
 class Formal(Var):
     """What the body of a loop or an equation is a function of. Unlike a model's variable, it may be infinite or NaN."""
 
@@ -164,6 +184,11 @@ class Affine(Node):
 
     def rebuild(self, args: Sequence[Node]) -> Node:
         return add(constant(self.offset), *(apply(matrix, x) for (matrix, _), x in zip(self.terms, args, strict=True)))
+
+    @cached_property
+    def is_opaque(self) -> bool:
+        """So is a long sum, to which a loop may be adding one term at a time."""
+        return super().is_opaque or (len(self.args) > LONG_SUM and not self.selects)
 
     def row_intervals(self, rows: slice = slice(None)) -> tuple[np.ndarray, np.ndarray]:
         low = high = short(self.offset[rows])

@@ -115,7 +115,8 @@ class PlannedStep(StepProtocol):
 
     def _plan(self, posterior: Posterior, request: Request) -> Planned:
         planned = posterior.plan(request)
-        refused = {v.name: why for v, why in planned.reasons.items() if v not in planned.variables}
+        updated = set(planned.variables)
+        refused = {v.name: why for v, why in planned.reasons.items() if v not in updated}
         if reasons := self._obstacles(planned, refused) or self._objections(planned):
             raise self._refusal(reasons)
         sweep_of(planned, request)  # raises if the scan does not fit the blocks

@@ -55,7 +55,7 @@ def check_draws(check: ReadingCheck | None, result: Any, outputs: bool) -> None:
     draws = getattr(result, "posterior", None)
     if check is None or draws is None or not (length := draws.sizes.get("draw", 0)):
         return
-    stored, count = {v: draws[v.name].values for v in check.point if v.name in draws}, check.affordable(DRAWS)
+    stored, count = {v: draws.variables[v.name].values for v in check.point if v.name in draws}, check.affordable(DRAWS)
     places = [(k % draws.sizes["chain"], (length - 1) * (count - k) // count) for k in range(count)]
     points = [
         check.point | {v: check.unknowns[v].flattened(np.array(x[place], float)) for v, x in stored.items()}

@@ -52,9 +52,10 @@ class Stepper:
         self.assignment, self.stats, self.least_work = assignment, stats, least_work
         self.posterior = posterior = assignment.posterior
         self.owned = assignment.planned.variables
+        owned = frozenset(self.owned)
         self.codes = {v: coding(posterior.graph, v.name) for v in posterior.target.unknowns}
         # Where one of ours bounds another variable, that one's coded value must move so that it stays put.
-        self.written = [v for v, code in self.codes.items() if not code.encoded.variables.isdisjoint(self.owned)]
+        self.written = [v for v, code in self.codes.items() if not code.encoded.variables.isdisjoint(owned)]
         needed = {*self.written, *(v for f in posterior.target.touching(self.owned) for v in f.logp.variables)}
         for v in reversed(self.codes):
             needed |= self.codes[v].decoded.variables if v in needed else set()
@@ -63,7 +64,7 @@ class Stepper:
         sources = {**iteration.stats, **({LOGP_STAT: log_density(posterior)} if LOGP_STAT in stats else {})}
         self._record, self._types = Var("statistics", len(stats)), [(name, TYPES[name]) for name in stats]
 
-        others = [v for v in self.codes if v not in self.owned]
+        others = [v for v in self.codes if v not in owned]
         floors = {log: floor for v in self.codes if others for log, floor in _floors(v, self.codes[v]).items()}
         raised = {log: maximum(log, floor) for log, floor in floors.items()}
         encode = {v: Assign(code.coded, substitute(code.encoded, raised)) for v, code in self.codes.items()}

@@ -5,6 +5,7 @@ from typing import Any
 
 import pymc as pm
 
+from pymc_gibbs.algebra.expression import unpacked
 from pymc_gibbs.drivers.base_step import PlannedStep, free_names
 from pymc_gibbs.plan.latents.augmentations import INTERVAL, LOGIT, PROBIT
 from pymc_gibbs.plan.planner import Planned
@@ -106,7 +107,7 @@ class _NormalBlock(PlannedStep):
             if not self._bounded and not update.conditional.parameters["bounds"].is_free:
                 names = dict.fromkeys(repr(f.name) for f in update.view.factors)
                 reason = f"its conditional is truncated by its support, its transform or one of {', '.join(names)}"
-                objections.update(dict.fromkeys((v.name for v in update.variables), reason))
+                objections.update(dict.fromkeys((v.name for v in unpacked(update.variables)), reason))
         return objections
 
 

@@ -52,7 +52,7 @@ def find_conditionals(
 
     A path gives each state's smoothed probabilities, unless the pieces are `needed` to make up a Gibbs pass.
     """
-    planned = posterior.plan(Request(tuple(names), moves=frozenset({"joint"})))
+    planned = posterior.plan(Request(tuple(names), moves=frozenset({"joint"}), packs=False))
     found = Conditionals(reasons={v.name: reason for v, reason in planned.reasons.items()})
     updates = [update for update in planned.updates if update.exact]
     done: set[Var] = set()

@@ -1,7 +1,7 @@
 """A copy of a model's graph in which each variable's parents are plain inputs."""
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -34,6 +34,16 @@ def lowered(outputs: Sequence[Variable]) -> list[Variable]:
     return list(rewrite_graph(outputs, include=("lower_xtensor",), clone=False))
 
 
+def _reached(outputs: Sequence[Variable], variables: Container[Variable]) -> list[Variable]:
+    """The outputs and their ancestors, as far as the model's `variables`."""
+    found, seen = list(outputs), set(outputs)
+    for x in found:
+        if x.owner is not None and x not in variables:
+            found += [y for y in dict.fromkeys(x.owner.inputs) if y not in seen]
+            seen.update(x.owner.inputs)
+    return found
+
+
 def stand_in(variable: Variable) -> tuple[Variable, Variable]:
     """An ordinary input for `variable`, and that input in the variable's own type."""
     plain = pt.TensorType(variable.dtype, variable.type.shape)(variable.name)  # `pt.tensor` parses names as dtypes
@@ -57,7 +67,8 @@ class Detached:
 
     def copy(self, outputs: Sequence[Variable]) -> list[Variable]:
         """Other graphs over the model's variables, detached in the same way."""
-        return lowered(clone_replace(list(outputs), self.replacements))
+        used = {x: self.replacements[x] for x in _reached(outputs, self.replacements) if x in self.replacements}
+        return lowered(clone_replace(list(outputs), used))
 
     @cached_property
     def _names(self) -> dict[Variable, str]:
@@ -93,7 +104,7 @@ def detach(model: pm.Model) -> Detached:
     named = [*model.potentials, *model.deterministics]
     observed = [model.rvs_to_values[rv] for rv in model.observed_RVs]
     for x in [*variables, *model.potentials]:
-        _refuse_minibatches(x, [*x.owner.inputs] if x in stand_ins else [x], model, variables)
+        _refuse_minibatches(x, [*x.owner.inputs] if x in stand_ins else [x], model, stand_ins)
 
     # A twin of each variable's node is not in `replacements`, so it survives while its parents go.
     nodes = {rv.owner: rv.owner.clone() for rv in variables}
@@ -113,9 +124,9 @@ def detach(model: pm.Model) -> Detached:
     )
 
 
-def _refuse_minibatches(x: Variable, inputs: list[Variable], model: pm.Model, variables: list[Variable]) -> None:
-    data = [model.rvs_to_values[x]] if x in model.observed_RVs else []
-    for ancestor in [x, *ancestors([*inputs, *data], blockers=variables)]:
+def _refuse_minibatches(x: Variable, inputs: list[Variable], model: pm.Model, variables: Container[Variable]) -> None:
+    data = [model.rvs_to_values[x]] if x in variables else []
+    for ancestor in [x, *_reached([*inputs, *data], variables)]:
         if ancestor.owner is not None and isinstance(ancestor.owner.op, MinibatchOp | MinibatchRandomVariable):
             raise ValueError(
                 f"{x.name!r} uses minibatches or total_size. A Gibbs update needs all the data: pass them whole."

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pymc_gibbs.algebra.expression import Node, Var, constant
+from pymc_gibbs.algebra.expression import Node, Var, constant, unpacked
 from pymc_gibbs.kernels.mcmc.nuts import Report
 from pymc_gibbs.plan.choice.deciding import MOST_FOR_OVERHEAD, Budget
 from pymc_gibbs.plan.choice.scoring import Contender
@@ -78,7 +78,7 @@ def iteration_of(
     contenders += [Contender.of(c.name, in_sequence(c.blocks), c.updates, c.opens) for c in planned.candidates]
     hidden = {v for candidate in planned.candidates for update in candidate.updates for v in update.also_moved}
     variables = list(dict.fromkeys(v for update in updates for v in (*update.variables, *update.also_moved)))
-    stored = read is None or bool(planned.afterwards) or not hidden.isdisjoint(read)
+    stored = read is None or bool(planned.afterwards) or not set(unpacked(hidden)).isdisjoint(read)
     conjugate = all(u.extra or (u.exact and not u.view.needs) for u in updates)
     is_independent = conjugate and len(updates) == 1 and updates[0].conditional.ordinate is not None
     cost = max(1.0, one_pass(compile_program({"": plain}).tapes[""])) if overhead and not request.sweeps else np.inf

@@ -5,7 +5,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 
 from pymc_gibbs.algebra.calls import KernelFailure
-from pymc_gibbs.algebra.expression import Var
+from pymc_gibbs.algebra.expression import Var, unpacked
 from pymc_gibbs.algebra.slopes import MOST_PAIRS, TooLarge
 from pymc_gibbs.errors import describe_failure
 from pymc_gibbs.plan.choice.candidates import candidates
@@ -59,7 +59,8 @@ class Planned:
 
     @property
     def variables(self) -> list[Var]:
-        return list(dict.fromkeys(v for update in self.updates for v in (*update.variables, *update.also_moved)))
+        """The model's own, where updates have packs of them."""
+        return unpacked(dict.fromkeys(v for update in self.updates for v in (*update.variables, *update.also_moved)))
 
 
 def plan_updates(target: Target, request: Request, initialised: frozenset[str] = frozenset()) -> Planned:
@@ -91,6 +92,7 @@ def plan_updates(target: Target, request: Request, initialised: frozenset[str] =
         planned.units = [[block] for unit in planned.units for block in unit]
     elif request.scan == "systematic" and not request.blocks:
         planned.candidates = candidates(PlainSweep(target, blocks, request, planned.control))
+    planned.reasons = {part: why for v, why in planned.reasons.items() for part in unpacked([v])}
     return planned
 
 
@@ -159,5 +161,5 @@ def _turn(target: Target, block: Block, initialised: frozenset[str]) -> int:
     if target.is_childless(v):
         return 5
     if v.integer:
-        return 3 if v.name in initialised else 0
+        return 3 if unpacked([v])[0].name in initialised else 0
     return 4 if not first.exact else 1 if first.conditional.family == "normal" else 2

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_gibbs.algebra.expression import Var
+from pymc_gibbs.algebra.expression import Var, unpacked
 from pymc_gibbs.errors import SelfCheckError
 from pymc_gibbs.graph.data_watch import DataWatch
 from pymc_gibbs.graph.model import ModelGraph
@@ -19,6 +19,7 @@ from pymc_gibbs.plan.checks.in_range import range_checks
 from pymc_gibbs.plan.checks.propriety import check_propriety
 from pymc_gibbs.plan.checks.reading import Mismatches, ReadingCheck
 from pymc_gibbs.plan.forward import split_off_forward_draws
+from pymc_gibbs.plan.packing import packed
 from pymc_gibbs.plan.pausing import collecting_rarely
 from pymc_gibbs.plan.planner import Planned, plan_updates
 from pymc_gibbs.plan.request import Request
@@ -81,11 +82,15 @@ class Posterior:
             check_propriety(rest)
         drawn = {update.variables[0].name for update in forward}
         names = tuple(name for name in request.names if name not in drawn)
-        planned = plan_updates(rest, replace(request, names=names), self.graph.initialised) if names else Planned()
-        if self.checked and (mismatches := self_check.check_conditionals(self.target, planned.updates)):
+        target, asked = packed(rest, replace(request, names=names))
+        if self.checked and target is not rest and (mismatch := self_check.check_packing(rest, target)):
+            self_check.report(mismatch, "The variables are planned one by one instead")
+            return self.plan(replace(request, packs=False))
+        planned = plan_updates(target, asked, self.graph.initialised) if names else Planned()
+        if self.checked and (mismatches := self_check.check_conditionals(target, planned.updates)):
             for _, mismatch in mismatches:
                 self_check.report(mismatch, "PyMC's steps get its variables instead")
-            self._refuse([v for update, _ in mismatches for v in update.variables])
+            self._refuse([v for update, _ in mismatches for v in unpacked(update.variables)])
             return self.plan(request)
         planned.afterwards += forward
         planned.afterwards += range_checks(self.graph.range_conditions, planned.variables)

@@ -24,6 +24,7 @@ class Request:
     target_accept: float = 0.8  # of NUTS
     max_treedepth: int = 10
     hamiltonian: bool = True  # False where one of PyMC's steps reports the Hamiltonian statistics
+    packs: bool = True  # whether many variables of one role may be planned as one
 
 
 def moves_from(accelerate: bool | str | Collection[str]) -> frozenset[str]:

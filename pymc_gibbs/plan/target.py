@@ -1,6 +1,7 @@
 """The posterior as rules see it: the factors of any variables, augmented only where a rule needs it."""
 
 import copy
+from collections import defaultdict
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypeVar
@@ -32,6 +33,10 @@ class Target:
         ascending = [u.var for u in unknowns if u.order == 1 and len(u.shape) == 1]
         self.factors = [with_plain_bounds(form, ascending) for factor in factors for form in normal_form(factor)]
         self.point: Point = {}
+        self._positions: tuple[Any, dict[Var, list[int]]] = (
+            None,
+            {},
+        )  # a list of factors, and its index by variable
         self._forbidden: Collection[str] = ()  # kinds of augmentation
         self._has_walls = True
         self._changes: list[dict[Node, Node]] = []
@@ -83,11 +88,18 @@ class Target:
         return x
 
     def touching(self, variables: Collection[Var]) -> list[Factor]:
-        return [factor for factor in self.factors if depends(factor.logp, variables)]
+        indexed, positions = self._positions
+        if indexed is not self.factors:
+            positions = defaultdict(list)
+            for k, factor in enumerate(self.factors):
+                for v in factor.logp.variables:
+                    positions[v].append(k)
+            self._positions = self.factors, positions
+        return [self.factors[k] for k in sorted({k for v in variables for k in positions.get(v, ())})]
 
-    def python_ops(self, variable: Var) -> list[str]:
-        """The operations with no compiled form through which the density depends on it."""
-        return python_ops([factor.logp for factor in self.touching([variable])], [variable])
+    def python_ops(self, *variables: Var) -> list[str]:
+        """The operations with no compiled form through which the density depends on them."""
+        return python_ops([factor.logp for factor in self.touching(variables)], frozenset(variables))
 
     def products_with(self, variable: Var) -> list[Product]:
         """Those that have it, or a selection of its elements, for a factor."""
@@ -123,7 +135,8 @@ class Target:
         knows the conditional. A factor with a term that it does not know is replaced by its density given latents.
         With nothing to prove, the terms keep their stable forms.
         """
-        factors = {f: f for f in self._jacobians if depends(f.logp, variables)} | self._holding(self.factors, variables)
+        near = self.touching(self._before_changes(variables))
+        factors = {f: f for f in self._jacobians if depends(f.logp, variables)} | self._holding(near, variables)
         cancelled = self._cancelled(list(factors.values()), variables) if accepts else set()
         view, pending = View([], []), list(factors.items())
         while pending:
@@ -138,6 +151,13 @@ class Target:
         if accepts and cancelled and not all(map(accepts, terms)):  # the latents have undone a cancellation
             raise Refused(f"its full conditional is not {family}", summary=NOT_STANDARD)
         return view, terms
+
+    def _before_changes(self, variables: Sequence[Var]) -> set[Var]:
+        """A factor depends on `variables` in these coordinates only if it was written with one of those returned."""
+        found = set(variables)
+        for replacements in reversed(self._changes):
+            found.update(*[old.variables for old, new in replacements.items() if depends(new, found)])
+        return found
 
     def _holding(self, factors: Sequence[Factor], variables: Sequence[Var]) -> dict[Factor, Factor]:
         """Those that depend on `variables`, each with its form in this target's coordinates."""

@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
-from pymc_gibbs.algebra.expression import Affine, Node, Var, as_scalar, is_constant, walk
+from pymc_gibbs.algebra.expression import Affine, Node, Pack, Var, as_scalar, is_constant, unpacked, walk
 from pymc_gibbs.algebra.functions import FUNCTIONS, function
 from pymc_gibbs.algebra.guards import needs_stable_form, plain_form, stable_form
 from pymc_gibbs.algebra.terms import depends
@@ -13,6 +13,7 @@ from pymc_gibbs.kernels.core.control import when_equal
 from pymc_gibbs.kernels.math import arithmetic
 from pymc_gibbs.runtime.cost import Meter, add_meter
 from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place
+from pymc_gibbs.runtime.known import Known
 from pymc_gibbs.runtime.layout import lay_out
 from pymc_gibbs.runtime.lowering import stored_log
 from pymc_gibbs.runtime.program import Program
@@ -32,7 +33,7 @@ def compile_program(
     compiler = _Compiler(_logs_read(everything), branches=not seldom)
     for variable in kept:
         compiler.home(variable)
-    compiled = {name: compiler.compile(statements, {}) for name, statements in tapes.items()}
+    compiled = {name: compiler.compile(statements, Known()) for name, statements in tapes.items()}
     permanent = set(compiler.homes.values())
     compiled = {name: tile(tape, permanent, FEW_TILES if seldom else MOST_TILES) for name, tape in compiled.items()}
     for tape in compiled.values():
@@ -41,19 +42,33 @@ def compile_program(
     for meter in [home for variable, home in compiler.homes.items() if isinstance(variable, Meter)]:
         ledger = add_meter(compiled.values(), meter, runs := Buffer(0))
         compiler.homes[ledger.runs] = runs
-    size = lay_out(list(compiler.homes.values()), list(compiled.values()))
+    packs = [v for v in compiler.homes if isinstance(v, Pack)]
+    within = {
+        compiler.homes.setdefault(v, Buffer(v.size)): (compiler.homes[pack], start)
+        for pack in packs
+        for v, start in pack.starts.items()
+    }
+    size = lay_out(list(compiler.homes.values()), list(compiled.values()), within)
     return Program(compiled, compiler.homes, size, ledger)
 
 
 def _logs_read(statements: Sequence[Statement]) -> set[Var]:
     """The stored logarithms that statements read, and those from which these are assigned."""
     assignments = [s for s in flatten(statements) if isinstance(s, Assign)]
+    packs = [log for v in written(statements) for log in v.logs.values() if isinstance(log, Pack)]
     logs: set[Var] = set()
     nodes = read(statements)
     while found := {log for node in walk(nodes) if (log := stored_log(node))} - logs:
+        found |= {pack for pack in packs if not found.isdisjoint(pack.parts)}
+        found |= set(unpacked(found))
         logs |= found
         nodes = [function(name, s.value) for s in assignments for name, log in s.target.logs.items() if log in found]
     return logs
+
+
+def _with_parts(changed: Collection[Var]) -> frozenset[Var]:
+    """What changes with some variables. No tape that reads a pack writes its parts singly."""
+    return frozenset([*changed, *unpacked(changed)])
 
 
 def _branching(statement: Assign) -> list[Statement]:
@@ -74,7 +89,7 @@ class _Compiler(RoutineLowering):
         super().__init__(logs_read)
         self.branches = branches
 
-    def compile(self, statements: Sequence[Statement], known: dict[Node, Place]) -> list[Instruction]:
+    def compile(self, statements: Sequence[Statement], known: Known) -> list[Instruction]:
         outer = self.tape, self.known, self.expected
         self.tape, self.known, self.expected = [], known, defaultdict(set)
         self._statements(statements)
@@ -97,12 +112,9 @@ class _Compiler(RoutineLowering):
                 self._run(statement)
 
     def _forget(self, changed: Collection[Var]) -> None:
-        homes = [self.home(variable).store for variable in changed]
-        self.known = {
-            node: place
-            for node, place in self.known.items()
-            if not depends(node, changed) and not any(place.store is home for home in homes)
-        }
+        self.known.forget_variables(_with_parts(changed))
+        for variable in changed:
+            self.known.forget_store(self.home(variable).store)
 
     def _assign(self, statement: Assign) -> None:
         target, value = statement.target, statement.value
@@ -132,22 +144,22 @@ class _Compiler(RoutineLowering):
                     for x in instruction.operands
                 ]
                 instruction.check()
-            self.known = {node: place for node, place in self.known.items() if place.store is not source.store}
+            self.known.forget_store(source.store)
         else:
             self.emit(arithmetic.copy, x.size, source, step, destination)
 
     def _run(self, statement: Run) -> None:
         changed = {*statement.outputs, *written(statement.body)}
         operands: list[Any] = [None if kind is Tape else self.operand(kind, x) for kind, x in statement.operands]
-        homes = [self.home(variable).store for variable in changed]
+        homes = {id(self.home(variable).store) for variable in changed}
         for k, (kind, x) in enumerate(statement.operands):
-            if kind is In and isinstance(x, Node) and any(operands[k].store is home for home in homes):
+            if kind is In and isinstance(x, Node) and id(operands[k].store) in homes:
                 operands[k] = self.compute(x.size, arithmetic.copy, x.size, operands[k], 1)
         if not statement.sometimes:
-            self._hoist([x for node in read(statement.body) for x in self._always_computed(node)], changed)
+            self._hoist([x for node in read(statement.body) for x in self._always_computed(node)], _with_parts(changed))
         self._forget(changed)
         if Tape in statement.kernel.kinds:
-            operands[statement.kernel.kinds.index(Tape)] = self.compile(statement.body, dict(self.known))
+            operands[statement.kernel.kinds.index(Tape)] = self.compile(statement.body, Known(self.known))
         self.emit(statement.kernel, *operands)
         for variable in statement.outputs:
             if isinstance(variable, Scratch):

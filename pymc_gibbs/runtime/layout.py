@@ -1,7 +1,7 @@
 """Gives each buffer its position in a chain's memory; temporaries share it once they are dead."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -16,11 +16,19 @@ def on_own_cache_lines(size: int) -> np.ndarray:
     return padded[-padded.ctypes.data % CACHE_LINE // 8 :][:size]
 
 
-def lay_out(permanent: Sequence[Buffer], tapes: Sequence[list[Instruction]]) -> int:
-    """Set the start of every buffer, and return the number of values that a chain needs."""
+def lay_out(
+    permanent: Sequence[Buffer], tapes: Sequence[list[Instruction]], within: Mapping[Buffer, tuple[Buffer, int]]
+) -> int:
+    """Set the start of every buffer, and return the number of values that a chain needs.
+
+    Some permanent buffers lie `within` another, at an offset.
+    """
     memory = _Memory()
     for buffer in permanent:
-        memory.claim(buffer)
+        if buffer not in within:
+            memory.claim(buffer)
+    for buffer, (whole, offset) in within.items():
+        buffer.start = whole.start + offset
     for tape in tapes:
         memory.lay_out(tape)
     return memory.end

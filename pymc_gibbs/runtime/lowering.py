@@ -36,6 +36,7 @@ from pymc_gibbs.kernels.math import arithmetic
 from pymc_gibbs.kernels.math.functions import reciprocal_of, sqrt_of, square_of, total_log_sigmoid
 from pymc_gibbs.runtime.bilinear import as_sums_of_products
 from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place, PythonCall
+from pymc_gibbs.runtime.known import Known
 from pymc_gibbs.runtime.sparse_forms import Blocks, Diagonal, Repeated, Runs, Thin, as_runs, as_thin, faster_form
 from pymc_gibbs.runtime.tiling import LEAST_ROWS
 
@@ -58,7 +59,7 @@ class Lowering:
     def __init__(self, logs_read: Collection[Var]) -> None:
         self.logs_read = logs_read
         self.tape: list[Instruction] = []
-        self.known: dict[Node, Place] = {}
+        self.known = Known()
         self.homes: dict[Var, Buffer] = {}
         self.constants: dict[Node, Place] = {}
         self.products: dict[Node, list[Affine]] = defaultdict(list)  # by the vector that they multiply

@@ -15,6 +15,7 @@ from pymc_gibbs.kernels.core.abi import In
 from pymc_gibbs.kernels.core.replay import fetch
 from pymc_gibbs.kernels.math import arithmetic, ode
 from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place, Share
+from pymc_gibbs.runtime.known import Known
 from pymc_gibbs.runtime.lowering import Lowering
 
 
@@ -44,13 +45,14 @@ class RoutineLowering(Lowering):
         assert isinstance(routine, Loop)
         wanted = sorted({x, *(y for y in self.expected[routine] if y not in self.known)}, key=lambda y: y.index)
         places = self._loop(routine, [y.index for y in wanted])
-        self.known |= {y: places[y.index] for y in wanted}
+        for y in wanted:
+            self.known[y] = places[y.index]
         return places[x.index]
 
     @contextlib.contextmanager
     def _body(self, bound: Mapping[Var, Place], outputs: Iterable[Node]) -> Iterator[list[Instruction]]:
         outer = self.tape, self.known, self.expected, self._bound
-        self.tape, self.known, self.expected, self._bound = [], {}, defaultdict(set), bound
+        self.tape, self.known, self.expected, self._bound = [], Known(), defaultdict(set), bound
         self.expect(outputs)
         yield self.tape
         self.tape, self.known, self.expected, self._bound = outer

@@ -8,7 +8,7 @@ import pymc as pm
 from scipy import stats
 
 from pymc_gibbs.algebra.calls import KernelFailure
-from pymc_gibbs.algebra.expression import BELOW_ONE, TINY, Var, add, total
+from pymc_gibbs.algebra.expression import BELOW_ONE, TINY, Pack, Var, add, total, unpacked
 from pymc_gibbs.algebra.functions import function
 from pymc_gibbs.drivers.chain import Chain, Sampler
 from pymc_gibbs.drivers.draw_check import LARGEST, LEAST_SCALE, check_points, has_its_digits
@@ -217,11 +217,13 @@ class Comparison:
             machine.load(latents)
             compare(drawn=True)
         changed = {v for v in start if not np.array_equal(machine[v], start[v])}
-        assert changed <= {*update.variables, *update.also_moved}, f"{update.label} moved {changed}"
-        transformed = any(self.target.unknowns[v].kind == "transformed" for v in update.variables)
+        assert changed <= {*unpacked(update.variables), *unpacked(update.also_moved)}, f"{update.label} moved {changed}"
+        transformed = any(self.target.unknowns[v].kind == "transformed" for v in unpacked(update.variables))
         assert not (transformed and update.exact), f"{update.label} cannot know where the transform reaches"
-        in_own_coordinates = not transformed and density.variables <= {*start, *latents} and not update.also_moved
-        for v in update.variables if in_own_coordinates and "in turn" not in update.method else ():
+        in_own_coordinates = (
+            not transformed and {*unpacked(density.variables)} <= {*start, *latents} and not update.also_moved
+        )
+        for v in unpacked(update.variables) if in_own_coordinates and "in turn" not in update.method else ():
             kept = machine[v].copy()
             for _ in range(2):
                 machine.load({v: moved(self.target.unknowns[v], kept, self.rng)})
@@ -281,7 +283,7 @@ def _compare(source):
         if not any(update is later for later in planned.afterwards):
             comparison.check_update(update, start)
     stops = comparison.check_sweeps(planned, start)
-    exact = {v for update in planned.updates if update.exact and not update.extra for v in update.variables}
+    exact = {v for update in planned.updates if update.exact and not update.extra for v in unpacked(update.variables)}
     fates = (
         "forward"
         if v in comparison.forward
@@ -292,7 +294,8 @@ def _compare(source):
         else "refused"
         for v in start
     )
-    return ["models", *stops, *fates]
+    packs = {v for update in planned.updates for v in update.variables if isinstance(v, Pack)}
+    return ["models", *stops, *fates, *["packs"] * len(packs)]
 
 
 def logp_at_pymcs_start(source):

@@ -6,6 +6,7 @@ Nothing keeps it from hard cases: values lie on steps, data tie, units are extre
 """
 
 import math
+import re
 from functools import partial
 
 import numpy as np
@@ -38,6 +39,14 @@ def loop_of(seed):
     writer = Writer(np.random.default_rng(seed).bytes(CHOICES))
     writer.loop(lambda shape: writer.line("Normal", f"shape={shape}"))
     return "\n".join(writer.lines)
+
+
+def repeated_source_of(seed, times=3):
+    """A model whose last lines are written several times under new names, as a loop over groups writes them."""
+    lines = source_of(seed).split("\n")
+    shared = int(np.random.default_rng(seed).integers(1 + len(lines) // 2))
+    again = [re.sub(r"^(v\d+ = pm\.[\w.]+\(')", rf"\1copy {k} of ", x) for k in range(1, times) for x in lines[shared:]]
+    return "\n".join([*lines, *again])
 
 
 def literal(values):

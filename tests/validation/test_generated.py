@@ -14,11 +14,12 @@ from unittest import mock
 
 import pytest
 
+from pymc_gibbs.plan import packing
 from pymc_gibbs.plan.choice import candidates
 from pymc_gibbs.plan.moves import ridges
 from pymc_gibbs.plan.smooth import inexact
 from tests.validation.agreement import assert_agreement
-from tests.validation.grammar import source_of
+from tests.validation.grammar import repeated_source_of, source_of
 from tests.validation.sizes import as_if_long
 
 BATCH = 50
@@ -37,7 +38,7 @@ def as_if_large(without_slices):
         yield
 
 
-def run_seeds(seeds):
+def run_seeds(seeds, source_of=source_of):
     """Counts of what became of the models and their variables. A failure is printed, with its model."""
     counts = Counter()
     for seed in seeds:
@@ -59,6 +60,14 @@ def test_generated_models(number, record_property):
     # A planner that refused everything would agree too.
     assert counts["models"] > 0.8 * BATCH
     assert min(counts["exact"], counts["forward"]) > counts["refused"]
+
+
+@pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 20))])
+def test_generated_models_with_a_name_for_each_group(number):
+    with mock.patch.multiple(packing, LEAST_ALIKE=2, MOST_USES=100):
+        counts = run_seeds(range(number * 5, (number + 1) * 5), repeated_source_of)
+    assert not counts["failures"]
+    assert counts["packs"]
 
 
 if __name__ == "__main__":

@@ -121,7 +121,7 @@ def _complete_statistics(result: Any, posterior: Posterior) -> None:
         stats = stats.assign(diverging=(dims, np.zeros(shape, bool)))
     known = all(name in draws and not unknown.refusal for name, unknown in posterior.graph.unknowns.items())
     if "lp" not in stats and known and not posterior.graph.unreadable:
-        values = {v: draws[v.name].values for v in posterior.target.unknowns if v.size}
+        values = {v: draws.variables[v.name].values for v in posterior.target.unknowns if v.size}
         try:
             stats = stats.assign(lp=(dims, at_each_draw(log_density(posterior), values, shape)))
         except (Exception, KeyboardInterrupt) as error:  # the model's own Python may run here; the draws matter more

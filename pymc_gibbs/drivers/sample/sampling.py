@@ -233,7 +233,7 @@ def _compile(
     stages = barriers(call.warmup, call.chains) if any(x.request.moves for x in assignments) else []
     if minor_modes := MinorModes(posterior.target) if stages else None:
         compiled = replace(compiled, probed=minor_modes.variables, probes=probed_iterations(stages[0]))
-    is_in_python = any(posterior.target.python_ops(v) for v in posterior.target.unknowns if not v.integer)
+    is_in_python = bool(posterior.target.python_ops(*(v for v in posterior.target.unknowns if not v.integer)))
     compiled = replace(compiled, open_ended=call.min_ess is not None, is_in_python=is_in_python)
     compiled = replace(compiled, may_end_warm_up=call.tune is None and not call.keeps_warmup)
     rngs = get_random_generator(call.random_seed).spawn(call.chains)

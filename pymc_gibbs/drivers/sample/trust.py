@@ -37,7 +37,7 @@ def concerns_of_run(
 
 def stored_draws(call: Arguments, result: Any) -> dict[str, np.ndarray]:
     posterior = group_of(result, "posterior")
-    return {name: posterior[name].values for name in call.stored if name in posterior}
+    return {name: posterior.variables[name].values for name in call.stored if name in posterior}
 
 
 def concerns_in_draws(

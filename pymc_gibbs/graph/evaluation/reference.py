@@ -1,6 +1,5 @@
 """The terms of a model's log density by PyMC's own graphs, and none of our algebra."""
 
-from collections import ChainMap
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -52,6 +51,7 @@ class Reference:
         self._terms: dict[str, list[Variable]] = {}
         self._densities: dict[str, _Density] = {}
         self._inputs: dict[str, set[Variable]] = {}
+        self._leaves: dict[Variable, list[Variable]] = {}
         for name in [*detached.potentials, *detached.distributions]:
             if name in graph.unreadable:
                 continue
@@ -59,7 +59,9 @@ class Reference:
                 self._terms[name] = detached.terms(name)
             elif (whole := graph.whole(name)) is not None:
                 shape = graph.observed[name].shape if name in graph.observed else graph.unknowns[name].model_shape
-                self._densities[name] = _density(shape, *whole)
+                self._densities[name] = density = _density(shape, *whole)
+                if any(detached.inputs[part] in self._continuous for part in density.names):
+                    self._continuous.add(density.value)
 
     def _given(self, point: Mapping[Var, np.ndarray]) -> dict[Variable, np.ndarray]:
         free = {
@@ -67,6 +69,13 @@ class Reference:
             for v, u in self.unknowns.items()
         }
         return {self._detached.inputs[name]: x for name, x in (self._observed | free).items()}
+
+    def _value(self, x: Variable, given: Mapping[Variable, Any]) -> Value:
+        """It is given only its own inputs, since a model may have thousands."""
+        if x not in self._leaves:
+            self._leaves[x] = [leaf for leaf in ancestors([x]) if leaf.owner is None]
+        own = {leaf: given[leaf] for leaf in self._leaves[x] if leaf in given}
+        return Value(x, own, self._continuous.intersection(own), self._checks)
 
     def _inputs_of(self, name: str) -> set[Variable]:
         if name not in self._inputs:
@@ -77,20 +86,19 @@ class Reference:
 
     def terms(self, point: Mapping[Var, np.ndarray], of: Collection[Var] | None = None) -> dict[str, list[Value]]:
         """The terms of ``model.logp(jacobian=False)``: all, or those that hold one `of` some variables."""
-        given, inputs, continuous, checks = self._given(point), self._detached.inputs, self._continuous, self._checks
+        given, inputs = self._given(point), self._detached.inputs
         wanted = {inputs[v.name] for v in of or ()}
-        found = {name: [Value(x, given, continuous, checks) for x in terms] for name, terms in self._terms.items()}
+        found = {name: [self._value(x, given) for x in terms] for name, terms in self._terms.items()}
         for name, (logp, value, names, order) in self._densities.items():
             parts = [given[inputs[part]] for part in names]
-            joined = parts[0] if order is None else np.concatenate(parts, axis=None)[order]
-            own = {value} if any(inputs[part] in continuous for part in names) else set()
-            if joined.size:
-                found[name] = [Value(logp, ChainMap({value: joined}, given), own | continuous, checks)]
+            given[value] = parts[0] if order is None else np.concatenate(parts, axis=None)[order]
+            if given[value].size:
+                found[name] = [self._value(logp, given)]
         return {name: x for name, x in found.items() if of is None or not wanted.isdisjoint(self._inputs_of(name))}
 
     def deterministics(self, point: Mapping[Var, np.ndarray], names: Iterable[str]) -> dict[str, Value]:
         given, graphs = self._given(point), self._detached.deterministics
-        return {name: Value(graphs[name], given, self._continuous, self._checks) for name in names}
+        return {name: self._value(graphs[name], given) for name in names}
 
 
 def _density(shape: tuple[int, ...], dist: Variable, names: list[str], order: np.ndarray | None) -> _Density:

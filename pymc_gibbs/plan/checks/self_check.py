@@ -58,6 +58,18 @@ def _noise(machine: Machine, tape: str, nodes: Sequence[Node], sums: Sequence[Va
     return 4 * float(np.ptp(found, axis=0).sum())
 
 
+def check_packing(target: Target, packed: Target) -> str:
+    """What was seen, if the log density in terms of packs is not the model's; or ""."""
+    found = []
+    for form in (target, packed):
+        rows = np.concatenate(form.evaluate([factor.logp for factor in form.factors]))
+        found.append((rows.sum(), rows.size + np.abs(rows).sum()))
+    (expected, size), (value, _) = found
+    if abs(value - expected) <= TOLERANCE * size:
+        return ""
+    return f"with like variables taken as vectors the log density is {value}, and the model's is {expected}"
+
+
 def check_conditionals(target: Target, updates: Sequence[Update]) -> list[tuple[Update, str]]:
     """The updates that disagree, each with what was seen."""
     found = []
