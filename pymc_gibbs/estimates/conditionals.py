@@ -11,7 +11,7 @@ from scipy import special
 
 from pymc_gibbs.algebra import stirling
 from pymc_gibbs.algebra.dependence import independent_classes, pattern
-from pymc_gibbs.algebra.expression import Node, Var, broadcast, constant, take
+from pymc_gibbs.algebra.expression import Node, Var, broadcast, constant, take, unpacked
 from pymc_gibbs.algebra.functions import log
 from pymc_gibbs.algebra.guards import LARGE
 from pymc_gibbs.algebra.terms import sum_of
@@ -40,6 +40,7 @@ class Conditionals:
 
     blocks: dict[tuple[Var, ...], list[Piece]] = field(default_factory=dict)
     reasons: dict[str, str] = field(default_factory=dict)
+    updates: list[Update] = field(default_factory=list)  # that draw the blocks
 
     def refusals(self) -> str:
         return "".join(f"\n  {name!r}: {reason}." for name, reason in self.reasons.items())
@@ -52,9 +53,10 @@ def find_conditionals(
 
     A path gives each state's smoothed probabilities, unless the pieces are `needed` to make up a Gibbs pass.
     """
-    planned = posterior.plan(Request(tuple(names), moves=frozenset({"joint"}), packs=False))
+    planned = posterior.plan(Request(tuple(names), moves=frozenset({"joint"})))
     found = Conditionals(reasons={v.name: reason for v, reason in planned.reasons.items()})
-    updates = [update for update in planned.updates if update.exact]
+    target = planned.target or posterior.target
+    found.updates = updates = [update for update in planned.updates if update.exact]
     done: set[Var] = set()
     for update in updates:
         block = tuple(v for v in update.variables if v not in done and v.size)
@@ -64,12 +66,12 @@ def find_conditionals(
                 forest = update.conditional.parameters["forest"]
                 for v in block:
                     smoothed = label_piece(v, np.arange(v.size), [log(forest.probabilities(v))])
-                    found.blocks[v,] = _coupled(posterior.target, v) if needed == "a pass" else [smoothed]
+                    found.blocks[*unpacked([v]),] = _coupled(target, v) if needed == "a pass" else [smoothed]
             elif block:
                 own = [other for other in updates if other.variables == update.variables]
-                found.blocks[block] = _pieces(posterior.target, block, own, most_joint, needed)
+                found.blocks[*unpacked(block),] = _pieces(target, block, own, most_joint, needed)
         except Refused as refusal:
-            found.reasons.update({v.name: str(refusal) for v in block})
+            found.reasons.update({v.name: str(refusal) for v in unpacked(block)})
     return found
 
 

@@ -13,6 +13,7 @@ from pymc_gibbs.drivers.base_step import free_names
 from pymc_gibbs.errors import NotConjugateError
 from pymc_gibbs.estimates.averages import MOST_JOINT, Averager
 from pymc_gibbs.estimates.conditionals import find_conditionals
+from pymc_gibbs.estimates.fit import checked_draws
 from pymc_gibbs.estimates.laws import Law
 from pymc_gibbs.estimates.stored import Stored, labelled
 from pymc_gibbs.plan.gaussian.bounds import own_bounds
@@ -58,13 +59,15 @@ def marginal_density(
     ------
     NotConjugateError
         If the variable has no exact conditional, or is a Wishart matrix.
+    ValueError
+        If the draws do not fit the model as it is now.
     """
     model = pm.modelcontext(model)
     posterior = Posterior(model)
     name, *others = free_names(model, var_name)
     if others:
         raise ValueError("marginal_density takes one variable at a time.")
-    stored = Stored(idata, posterior.graph)
+    stored = checked_draws(idata, posterior)
     return density_of(posterior, stored, name, elements_of(stored, name, coords), values, random_seed)
 
 

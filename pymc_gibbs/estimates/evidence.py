@@ -15,15 +15,17 @@ from pymc.util import get_random_generator
 
 from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.drivers.base_step import check_count
+from pymc_gibbs.drivers.independence import rough_variables
 from pymc_gibbs.errors import NotConjugateError
 from pymc_gibbs.estimates.averages import quoted, spans
 from pymc_gibbs.estimates.conditionals import find_conditionals
+from pymc_gibbs.estimates.fit import checked_draws
 from pymc_gibbs.estimates.mcse import MOST_NUMBERS, Batches
 from pymc_gibbs.estimates.piece import Piece
 from pymc_gibbs.estimates.priors import custom_prior, unnormalised
 from pymc_gibbs.estimates.quadrature import POINTS
 from pymc_gibbs.estimates.runs import log_joint, run_chain
-from pymc_gibbs.estimates.stored import Replay, Rows, Stored
+from pymc_gibbs.estimates.stored import Replay, Rows
 from pymc_gibbs.estimates.switching import switching_labels, unvisited_mirror, unvisited_swap
 from pymc_gibbs.plan.gaussian.solvers import MOST_DENSE
 from pymc_gibbs.plan.posterior import Posterior
@@ -57,7 +59,8 @@ def log_evidence(
     ------
     ValueError
         For an improper prior, a Potential, a `CustomDist` prior, a transform that truncates a prior, a
-        mixture whose labels could switch, or a second mode of opposite signs or swapped elements.
+        mixture whose labels could switch, a second mode of opposite signs or swapped elements, or draws that
+        do not fit the model.
     NotConjugateError
         If a variable has no exact conditional. `importance_sample` may then give the evidence.
 
@@ -76,7 +79,7 @@ def log_evidence(
             f"The labels of {name!r} choose among components with unknown parameters. Label switching gives such a "
             "mixture several modes, and Chib's estimate is too low by up to log K! if the chain misses them."
         )
-    stored = Stored(idata, graph)
+    stored = checked_draws(idata, posterior)
     count = max(1000, stored.chains * stored.length) if draws is None else check_count("draws", draws, 2)
     rows, batches = stored.rows(list(target.unknowns), "The evidence"), stored.batches
     target.point = target.point | {v: x[-1] for v, x in rows.items()}
@@ -92,9 +95,9 @@ def log_evidence(
             reason = f"its density needs {turns:,} conditionals in turn, and the limit is {MOST_TURNS}"
             found.reasons.update({v.name: reason for v in block})
     if found.reasons:
+        advice = "" if rough_variables(target, list(target.unknowns)) else "\nimportance_sample can give the evidence."
         raise NotConjugateError(
-            f"log_evidence needs the density of each conditional, and has none for{found.refusals()}\n"
-            "For a small smooth model, importance_sample gives the evidence."
+            f"log_evidence needs the density of each conditional, and has none for{found.refusals()}{advice}"
         )
 
     # The last ordinate needs no average over other blocks, so the largest block goes there.

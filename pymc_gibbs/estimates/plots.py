@@ -12,7 +12,7 @@ from pymc_gibbs.drivers.base_step import free_names
 from pymc_gibbs.estimates.averages import MOST_JOINT
 from pymc_gibbs.estimates.conditionals import find_conditionals
 from pymc_gibbs.estimates.density import density_of, elements_of
-from pymc_gibbs.estimates.stored import Stored
+from pymc_gibbs.estimates.fit import checked_draws
 from pymc_gibbs.plan.posterior import Posterior
 
 MOST_PANELS = 40  # ArviZ's own limit
@@ -67,7 +67,7 @@ def plot_marginal(
     """
     model, coords = pm.modelcontext(model), dict(coords or {})
     posterior = Posterior(model)
-    stored = Stored(idata, posterior.graph)
+    stored = checked_draws(idata, posterior)
     names = free_names(model, _plottable(posterior) if var_names is None else var_names)
     everything = {name: elements_of(stored, name, None) for name in names}
     if unused := set(coords).difference(*(x.dims for x in everything.values())):

@@ -15,6 +15,7 @@ from pymc_gibbs.drivers.base_step import free_names
 from pymc_gibbs.errors import NotConjugateError
 from pymc_gibbs.estimates.averages import MOST_JOINT, Averager, quoted, spans
 from pymc_gibbs.estimates.conditionals import find_conditionals, label_piece
+from pymc_gibbs.estimates.fit import checked_draws
 from pymc_gibbs.estimates.laws import Categorical, Law
 from pymc_gibbs.estimates.piece import Piece
 from pymc_gibbs.estimates.stored import STATISTICS, Stored, labelled
@@ -54,29 +55,31 @@ def rao_blackwell(
     ------
     NotConjugateError
         If a variable in `var_names` has no exact conditional.
+    ValueError
+        If the draws do not fit the model as it is now.
     """
     model, rng = pm.modelcontext(model), get_random_generator(random_seed)
     posterior = Posterior(model)
-    stored, unknowns = Stored(idata, posterior.graph), posterior.graph.unknowns
+    stored, unknowns = checked_draws(idata, posterior), posterior.graph.unknowns
     mixtures = {factor.name: factor for factor in posterior.graph.factors if factor.label is not None}
     if var_names is None:
         wanted = [*unknowns, *mixtures]
     else:
         given = var_names if isinstance(var_names, list | tuple | set) else [var_names]
         wanted = [x if isinstance(x, str) and x in mixtures else free_names(model, x)[0] for x in given]
-    found = find_conditionals(posterior, [name for name in unknowns if name in wanted], MOST_JOINT, "moments")
+    arrays: dict[str, dict[str, xr.DataArray]] = {name: {} for name in wanted}
+    found = find_conditionals(posterior, [name for name in unknowns if name in arrays], MOST_JOINT, "moments")
     if found.reasons and (var_names is not None or not (found.blocks or mixtures)):
         raise NotConjugateError(f"rao_blackwell needs exact conditionals, and has none for{found.refusals()}")
     if found.reasons:
         _log.warning("rao_blackwell leaves out%s", found.refusals())
 
-    arrays: dict[str, dict[str, xr.DataArray]] = {name: {} for name in wanted}
     for block, pieces in found.blocks.items():
         moments, probabilities = _estimates(stored, block, pieces, rng)
         for v, span in spans(block).items():
             shape, own = unknowns[v.name].model_shape, unknowns[v.name].in_model_order(moments[:, span])
             arrays[v.name][v.name] = labelled(model, v.name, own, shape, {"statistic": STATISTICS})
-            arrays[v.name] |= _classes(model, v.name, v, shape, probabilities)
+            arrays[v.name] |= _classes(model, v.name, v, shape, probabilities[..., span])
     for name in [name for name in mixtures if name in wanted]:
         label, piece = _mixture_labels(mixtures[name])
         shape = unknowns[name].shape if name in unknowns else posterior.graph.observed[name].shape

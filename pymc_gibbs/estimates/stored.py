@@ -1,5 +1,6 @@
 """Stored draws as rows by variable, and estimates as arrays with the model's dims."""
 
+import re
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
@@ -7,7 +8,7 @@ import numpy as np
 import pymc as pm
 import xarray as xr
 
-from pymc_gibbs.algebra.expression import Node, Var
+from pymc_gibbs.algebra.expression import Node, Var, unpacked
 from pymc_gibbs.estimates.mcse import Batches
 from pymc_gibbs.graph.compat.results import group_of
 from pymc_gibbs.graph.model import ModelGraph
@@ -19,58 +20,91 @@ STATISTICS = ["mean", "sd", "mcse_mean", "mcse_sd"]
 
 
 class Stored:
-    """The posterior group of a result, checked against the model."""
+    """The posterior group of a result, with the model's shapes and data. `fit.checked_draws` gives one to trust."""
 
     def __init__(self, idata: Any, graph: ModelGraph) -> None:
-        self.graph = graph
+        self.graph, self.statistics = graph, xr.Dataset()
         if isinstance(idata, xr.Dataset):
             self.posterior = idata
         elif hasattr(type(idata), "groups") and "posterior" in idata:
             self.posterior = group_of(idata, "posterior")
+            self.statistics = group_of(idata, "sample_stats") if "sample_stats" in idata else self.statistics
             self._check_data(idata)
         else:
             raise TypeError("idata must be the result of sampling, with a posterior group, or that group itself.")
         if not {"chain", "draw"} <= set(self.posterior.dims):
             raise ValueError('The posterior needs the dimensions "chain" and "draw".')
+        self.posterior = self._in_model_order(self.posterior)
         self.chains, self.length = self.posterior.sizes["chain"], self.posterior.sizes["draw"]
         self.batches = Batches(self.chains, self.length)
+
+    def _in_model_order(self, group: xr.Dataset) -> xr.Dataset:
+        """With the model's order along any dimension that has the same labels in another."""
+        indexes = group.indexes
+        for dim in [str(dim) for dim in group.sizes if dim in indexes and dim not in ("chain", "draw")]:
+            index = indexes[dim]
+            labels = self.graph.model.coords.get(dim) or (range(index.size) if re.search(r"_dim_\d+$", dim) else ())
+            if index.is_unique and len(labels) == index.size:
+                order = index.get_indexer(_as_index(labels))
+                if np.array_equal(np.sort(order), np.arange(index.size)) and (np.diff(order) < 0).any():
+                    group = group.isel({dim: order})
+        return group
+
+    def recorded_log_density(self) -> np.ndarray | None:
+        """By chain and draw, if the sampler kept one for each. nutpie's name for it is "logp"."""
+        record = next((self.statistics[name] for name in ("lp", "logp") if name in self.statistics), None)
+        if record is None or set(record.dims) != {"chain", "draw"}:
+            return None
+        for dim in record.dims:
+            ours, theirs = self.posterior.get_index(dim), record.get_index(dim)
+            if not ours.equals(theirs):
+                if not (theirs.is_unique and ours.isin(theirs).all()):
+                    return None
+                record = record.isel({dim: theirs.get_indexer(ours)})
+        return np.asarray(record.transpose("chain", "draw").values, float)
 
     def _check_data(self, idata: Any) -> None:
         model = self.graph.model
         data = {x.name: x.get_value() for x in model.data_vars if hasattr(x, "get_value")} | self.graph.observed
         for group in [group for group in ("observed_data", "constant_data") if group in idata]:
-            for name, then in group_of(idata, group).items():
+            for name, then in self._in_model_order(group_of(idata, group)).items():
                 now = data.get(name)
                 if isinstance(now, np.ndarray) and not (
                     now.size == then.size and np.allclose(now.ravel(), then.values.ravel(), 1e-6, 0, equal_nan=True)
                 ):
                     raise ValueError(f"The draws were made with other data for {name!r} than the model has now.")
 
-    def rows(self, variables: Collection[Var], purpose: str) -> Rows:
+    def rows(self, variables: Collection[Var], purpose: str, kept: np.ndarray | slice = slice(None)) -> Rows:
+        """Of the `kept` draws of each chain."""
+        variables = set(variables)
         wanted = [u for u in self.graph.unknowns.values() if u.var in variables and u.var.size]
         if missing := [repr(u.name) for u in wanted if u.name not in self.posterior]:
             raise ValueError(
                 f"{purpose} needs the draws of {', '.join(missing)}, which idata does not hold. "
-                "Sample again without leaving them out of var_names."
+                "Use a fit that stores every free variable, as pymc_gibbs.sample(model=model) does."
             )
         rows = {}
         for u in wanted:
-            draws, dims = self.posterior[u.name], self.graph.model.named_vars_to_dims.get(u.name) or ()
+            draws, dims = self.posterior.variables[u.name], self.graph.model.named_vars_to_dims.get(u.name) or ()
             draws = draws.transpose("chain", "draw", *(dims if set(dims) <= set(draws.dims) else ()), ...)
             if draws.shape[2:] != u.model_shape:
                 raise ValueError(f"{u.name!r} has shape {draws.shape[2:]} in idata, and {u.model_shape} in the model.")
-            values = u.flattened(np.asarray(draws.values, float)).reshape(-1, u.var.size)
+            values = u.flattened(np.asarray(draws[:, kept].values, float)).reshape(-1, u.var.size)
             rows[u.var] = np.clip(values, *u.var.interval)  # a draw may have been rounded to its bound
             if not (np.isfinite(values).all() and np.allclose(values, rows[u.var], 1e-6, 1e-12)):
                 raise ValueError(f"idata has draws of {u.name!r} outside its support. Is it from this model?")
         return rows
 
 
+def variables_read(nodes: Sequence[Node], first: Sequence[Statement]) -> frozenset[Var]:
+    return frozenset(unpacked(frozenset().union(*(x.variables for x in [*nodes, *read(first)]))))
+
+
 class Replay:
     """The values of expressions at each of many draws, after the statements `first` have run there."""
 
     def __init__(self, nodes: Sequence[Node], first: Sequence[Statement], rng: np.random.Generator) -> None:
-        self.variables = frozenset().union(*(x.variables for x in [*nodes, *read(first)]))
+        self.variables = variables_read(nodes, first)
         self.width = sum(x.size for x in nodes)
         self._evaluator = Evaluator(nodes, first, rng)
 

@@ -46,6 +46,7 @@ class Planned:
     candidates: list[Candidate] = field(default_factory=list)
     control: Control = field(default_factory=Control)
     point: Point = field(default_factory=dict)  # somewhere in the support
+    target: Target | None = None  # in whose variables the updates are written
 
     @property
     def plain_updates(self) -> list[Update]:
@@ -70,7 +71,7 @@ def plan_updates(target: Target, request: Request, initialised: frozenset[str] =
     unit_of = {by_name[name]: k for k, names in enumerate(request.blocks) for name in names}
     if request.rule == "independence":
         return Planned([[Block([laplace_independence(target, variables, request.degrees)])]])
-    planned = Planned(point=target.point)
+    planned = Planned(point=target.point, target=target)
     weighs_latents = "hamiltonian" in request.moves and request.hamiltonian and not request.rule
     costly = costly_latents(target) if weighs_latents else {}
     target = target.without([*request.forbidden, *costly])
