@@ -11,7 +11,8 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import special, stats
+import scipy
+from scipy import special
 
 from pymc_gibbs.algebra.calls import KernelFailure
 from pymc_gibbs.algebra.dependence import independent_classes, pattern
@@ -177,7 +178,7 @@ def _acceptance(gains: np.ndarray) -> np.ndarray:
 
 def _autocorrelation_time(values: np.ndarray, chains: int) -> np.ndarray:
     """Of each element's ranks, as if they were an autoregression. At most the length of a chain."""
-    ranks = (stats.rankdata(values, axis=0) - (len(values) + 1) / 2).reshape(chains, -1, values.shape[1])
+    ranks = (scipy.stats.rankdata(values, axis=0) - (len(values) + 1) / 2).reshape(chains, -1, values.shape[1])
     change = (np.diff(ranks, axis=1) ** 2).sum((0, 1)) / (2 * chains * max(ranks.shape[1] - 1, 1))
     return np.clip(np.nan_to_num(2 * (ranks**2).mean((0, 1)) / change - 1, nan=1.0), 1, ranks.shape[1])
 
