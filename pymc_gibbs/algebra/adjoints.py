@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 
-from pymc_gibbs.algebra.calls import Call, Work, adjoint, call
+from pymc_gibbs.algebra.calls import Call, Work, adjoint, call, elementwise_call
 from pymc_gibbs.algebra.expression import Node, take
-from pymc_gibbs.algebra.functions import equal, exp, log_normal_density
+from pymc_gibbs.algebra.functions import equal, exp
 from pymc_gibbs.algebra.square import (
     LARGE,
     each_row,
@@ -26,11 +26,19 @@ from pymc_gibbs.algebra.walks import sums_from_the_end, width_of
 from pymc_gibbs.kernels.linalg import batched, blas, cholesky, dense, products, sparse_cholesky
 from pymc_gibbs.kernels.math import rows
 from pymc_gibbs.kernels.math.functions import log_ndtr_between
+from pymc_gibbs.kernels.math.incomplete import log_normal_mass_slope
 
 
 @adjoint(log_ndtr_between)
 def _of_normal_mass(node: Call, position: int, pull: Node) -> Node:
-    return pull * exp(log_normal_density(node.args[position]) - node) * (1.0 if position else -1.0)
+    lower, upper = node.args
+    ends = (lower, upper) if position else (-upper, -lower)
+    return pull * exp(elementwise_call(log_normal_mass_slope, *ends, node)) * (1.0 if position else -1.0)
+
+
+@adjoint(log_normal_mass_slope)
+def _of_normal_mass_slope(node: Call, position: int, pull: Node) -> Node | None:
+    return (None, -pull * node.args[1], -pull)[position]
 
 
 @adjoint(rows.held)

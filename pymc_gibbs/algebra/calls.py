@@ -7,7 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pymc_gibbs.algebra.expression import REALS, Const, Interval, Node, constant, walk
+from pymc_gibbs.algebra.expression import (
+    REALS,
+    Const,
+    Interval,
+    Node,
+    aligned,
+    broadcast,
+    constant,
+    split_scalars,
+    walk,
+)
 from pymc_gibbs.algebra.routines import Routine
 from pymc_gibbs.kernels.core.abi import Kernel
 
@@ -45,7 +55,26 @@ class Call(Node):
         return self.bounds
 
 
-def call(kernel: Kernel, *operands: Any, size: int, batch: int = 1, bounds: Interval = REALS) -> Node:
+class ElementwiseCall(Call):
+    """Its operands are its size, some options, and arguments of that size. So it can be rebuilt on fewer rows."""
+
+    def rebuild(self, args: Sequence[Node]) -> Node:
+        return elementwise_call(self.kernel, *args, options=self.operands[1 : -len(args)], bounds=self.bounds)
+
+
+def elementwise_call(kernel: Kernel, *operands: Any, options: Sequence[int] = (), bounds: Interval = REALS) -> Node:
+    args = aligned(*operands)
+    scalars, others = split_scalars(args)
+    used = args if others else scalars
+    n = used[0].size
+    return broadcast(
+        call(kernel, n, *options, *used, size=n, batch=n, bounds=bounds, kind=ElementwiseCall), args[0].size
+    )
+
+
+def call(
+    kernel: Kernel, *operands: Any, size: int, batch: int = 1, bounds: Interval = REALS, kind: type[Call] = Call
+) -> Node:
     kernel.check_count(len(operands), kernel.parameters[-1:])
     kernel.check_sizes([*operands, Work(size)], whole=True)
     args = [x for x in operands if isinstance(x, Node)]
@@ -54,7 +83,7 @@ def call(kernel: Kernel, *operands: Any, size: int, batch: int = 1, bounds: Inte
         if status := kernel(*map(_concrete, operands), out):
             raise KernelFailure(status)
         return constant(out)
-    node = Call()
+    node = kind()
     node.kernel, node.operands, node.batch, node.bounds = kernel, operands, batch, bounds
     return node.intern(size, args, kernel.name, *(None if isinstance(x, Node) else x for x in operands))
 

@@ -3,12 +3,13 @@
 import numpy as np
 
 from pymc_gibbs.algebra.arrays import is_uniform, mostly_distinct, short, uniform
+from pymc_gibbs.algebra.calls import ElementwiseCall
 from pymc_gibbs.algebra.expression import Affine, Const, Node, Power, Product, Where, add, apply, constant, take
 from pymc_gibbs.algebra.functions import Function
 from pymc_gibbs.algebra.matrices import Dense, Gather, Matrix
 
 WORTHWHILE = 0.7  # the share of the rows that may be left
-ELEMENTWISE = Product | Power | Where | Function
+ELEMENTWISE = Product | Power | Where | Function | ElementwiseCall
 Known = dict[Node, np.ndarray | None]
 
 

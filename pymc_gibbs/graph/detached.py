@@ -5,13 +5,15 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
+import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 from pymc.data import MinibatchOp
 from pymc.distributions.distribution import PartialObservedRV
+from pymc.distributions.truncated import TruncatedRV
 from pymc.logprob import conditional_logp
 from pymc.variational.minibatch_rv import MinibatchRandomVariable
-from pytensor.graph.basic import Variable
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.replace import clone_replace
 from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.graph.traversal import ancestors
@@ -107,7 +109,7 @@ def detach(model: pm.Model) -> Detached:
         _refuse_minibatches(x, [*x.owner.inputs] if x in stand_ins else [x], model, stand_ins)
 
     # A twin of each variable's node is not in `replacements`, so it survives while its parents go.
-    nodes = {rv.owner: rv.owner.clone() for rv in variables}
+    nodes = {rv.owner: _twin(rv.owner) for rv in variables}
     twins = [nodes[rv.owner].outputs[rv.owner.outputs.index(rv)] for rv in variables]
     copies = iter(lowered(clone_replace([*twins, *observed, *named], replacements)))
 
@@ -122,6 +124,16 @@ def detach(model: pm.Model) -> Detached:
         next_of(model.deterministics),
         replacements,
     )
+
+
+def _twin(node: Apply) -> Apply:
+    """A count's lower bound is made whole: PyMC would divide by a mass that holds the count below it too."""
+    twin = node.clone()
+    if isinstance(node.op, TruncatedRV) and "int" in node.default_output().dtype:
+        if "float" in (lower := node.inputs[-2]).dtype:
+            whole = lower.type.make_constant(np.ceil(lower.data)) if isinstance(lower, Constant) else pt.ceil(lower)
+            twin.inputs[-2] = whole
+    return twin
 
 
 def _refuse_minibatches(x: Variable, inputs: list[Variable], model: pm.Model, variables: Container[Variable]) -> None:

@@ -52,6 +52,7 @@ class Interpreter(Walker):
         self._twin: Interpreter | None = None
         self.context = self._present = Context()  # of the whole graph, and of the node that is being read
         self._contexts: dict[Apply, Context] = {}  # of the nodes on branches
+        self.reworded: set[Variable] = set()  # read by better formulas than their own, and so never as written
         self.keeps_fractions = False  # whether `tensor` gives functions of labels alone as they were written
 
     def tensor(self, variable: Variable) -> Tensor:
@@ -88,7 +89,7 @@ class Interpreter(Walker):
             x = pending.pop()
             if x in self.values and x not in twin.values and x not in seen:
                 seen.add(x)
-                if x.owner and steps.may_be_on_a_step(self.values[x], x):
+                if x.owner and x not in self.reworded and steps.may_be_on_a_step(self.values[x], x):
                     pending += x.owner.inputs
                 else:
                     twin.values[x] = self.values[x]

@@ -20,10 +20,10 @@ from pymc_gibbs.graph.detached import detach, name_of
 from pymc_gibbs.graph.distributions import normalised
 from pymc_gibbs.graph.distributions.families import FamilyReader, untransposed
 from pymc_gibbs.graph.distributions.family import kind_of
+from pymc_gibbs.graph.distributions.tail_interpreter import TailInterpreter
 from pymc_gibbs.graph.evaluation.numeric import Walker
 from pymc_gibbs.graph.factor import Factor, Unknown
 from pymc_gibbs.graph.initial_point import InitialPoint
-from pymc_gibbs.graph.interpreter import Interpreter
 from pymc_gibbs.graph.ops import narrow, ranges, steps
 from pymc_gibbs.graph.ops.indexing import join
 from pymc_gibbs.graph.ops.known_sums import with_known_sums
@@ -49,7 +49,7 @@ class ModelGraph:
         self._initial_values = InitialPoint(model, self.graph, self.observed)
         self._start = self._initial_values({}, np.random.default_rng(0))
         self.unreadable: dict[str, str] = {}  # the terms that PyMC evaluates for us, and why
-        self.interpreter = Interpreter(self._given(self.observed), self.at_start, model.check_bounds)
+        self.interpreter = TailInterpreter(self._given(self.observed), self.at_start, model.check_bounds)
         for name, rv in self.free.items():
             with about(name):
                 self._add_unknown(name, rv)

@@ -13,7 +13,7 @@ from pymc_gibbs.kernels.core import control
 from pymc_gibbs.kernels.core.abi import Out, Rng
 from pymc_gibbs.kernels.core.crew import fork_generators
 from pymc_gibbs.kernels.linalg import blas, products
-from pymc_gibbs.kernels.math import arithmetic
+from pymc_gibbs.kernels.math import arithmetic, incomplete
 from pymc_gibbs.kernels.math.functions import log_ndtr_between, reciprocal_of, sqrt_of, square_of, total_log_sigmoid
 from pymc_gibbs.kernels.random import categorical, draws
 from pymc_gibbs.kernels.random.polya_gamma import draw_polya_gamma
@@ -32,6 +32,7 @@ _ROWS = dict.fromkeys([
     arithmetic.gather_add, arithmetic.pick, arithmetic.where, categorical.draw_categorical,
     draws.draw_positive_normal, draws.draw_truncated_normal, draws.draw_gamma, draw_polya_gamma, products.dense_rows,
     arithmetic.total, arithmetic.dot, arithmetic.scatter, total_log_sigmoid,
+    incomplete.log_normal_mass_slope, incomplete.log_gamma_tail, incomplete.log_beta_cdf,
 ], "n") | {products.dense_columns: "p"}  # fmt: skip
 
 

@@ -7,7 +7,7 @@ from scipy import linalg, sparse, special
 from pymc_gibbs.algebra import arrays, matrices, square
 from pymc_gibbs.algebra.derivatives import gradient
 from pymc_gibbs.algebra.expression import Var, apply, take, total
-from pymc_gibbs.algebra.functions import exp, function, lgamma, log_sum_exp
+from pymc_gibbs.algebra.functions import exp, function, lgamma, log, log1m, log_sum_exp
 from pymc_gibbs.algebra.optimise import optimise
 from pymc_gibbs.algebra.special import log_beta_cdf, log_gamma_tail, log_scaled_bessel
 from pymc_gibbs.runtime.compiler import compile_program
@@ -128,9 +128,9 @@ def test_incomplete_and_bessel_functions():
     shapes = np.geomspace(0.01, 1000, 12)
     a, b, x = (grid.ravel() for grid in np.meshgrid(shapes, shapes, [0, 1e-9, 0.01, 0.3, 0.5, 0.9, 1 - 1e-9, 1]))
     pairs = [
-        (at(log_gamma_tail, a, b * x), special.gammainc(a, b * x)),
-        (at(lambda a, x: log_gamma_tail(a, x, upper=True), a, b * x), special.gammaincc(a, b * x)),
-        (at(log_beta_cdf, a, b, x), special.betainc(a, b, x)),
+        (at(lambda a, x: log_gamma_tail(a, log(x)), a, b * x), special.gammainc(a, b * x)),
+        (at(lambda a, x: log_gamma_tail(a, log(x), upper=True), a, b * x), special.gammaincc(a, b * x)),
+        (at(lambda a, b, x: log_beta_cdf(a, b, log(x) - log1m(x)), a, b, x), special.betainc(a, b, x)),
         (at(log_scaled_bessel, np.floor(a / 10), 5 * b * x), special.ive(np.floor(a / 10), 5 * b * x)),
     ]
     for logarithm, expected in pairs:

@@ -8,11 +8,24 @@ import pytensor.scalar as ps
 
 from pymc_gibbs.algebra import stirling
 from pymc_gibbs.algebra.expression import Const, Node, constant
-from pymc_gibbs.algebra.functions import at_most, equal, function, less, lgamma, log, log1m, maximum, minimum, require
+from pymc_gibbs.algebra.functions import (
+    at_most,
+    equal,
+    exp,
+    function,
+    less,
+    lgamma,
+    log,
+    log1m,
+    maximum,
+    minimum,
+    require,
+)
 from pymc_gibbs.algebra.guards import stabilised
-from pymc_gibbs.graph.distributions.family import Given, Tails, scalar_family
+from pymc_gibbs.algebra.special import log1mexp, log_exponential_cdf
+from pymc_gibbs.graph.distributions.family import Given, scalar_family
 from pymc_gibbs.graph.distributions.ordinal import is_made_by, unwrapped
-from pymc_gibbs.graph.distributions.univariate import NONNEGATIVE, between, complement, nonnegative, positive
+from pymc_gibbs.graph.distributions.univariate import NONNEGATIVE, between, nonnegative, positive
 from pymc_gibbs.graph.tensor import Tensor, elementwise
 
 
@@ -88,14 +101,9 @@ def negative_binomial(x: Node, n: Node, p: Node) -> Node:
     return logp + nonnegative(x) + positive(n) + between(0, p, 1)
 
 
-def _geometric_tails(x: Node, p: Node) -> Tails:
-    return complement(maximum(x, 0) * log1m(p)) + between(0, p, 1), maximum(x - 1, 0) * log1m(p) + between(0, p, 1)
-
-
 @scalar_family(
     pm.Geometric,
     support=(1.0, np.inf),
-    tails=_geometric_tails,
     draw=lambda z, p: 1 + z.poisson(z.exponential(p) * (1 / p - 1)),
 )
 def geometric(x: Node, p: Node) -> Node:
@@ -128,4 +136,10 @@ def point_mass(x: Node, at: Node) -> Node:
     return require(equal(x, at))
 
 
-scalar_family(pm.DiscreteWeibull, support=NONNEGATIVE)
+@scalar_family(pm.DiscreteWeibull, support=NONNEGATIVE)
+def discrete_weibull(x: Node, p: Node, beta: Node) -> Node:
+    """P(X ≥ x) is p to the power of x^beta."""
+    log_reach = log(-log(p)) + beta * log(x + 1)
+    log_share = -beta * stirling.log1p(1 / x)  # of x^beta in (x + 1)^beta
+    stops = log_exponential_cdf(log_reach + log1mexp(log_share))
+    return stops - exp(log_reach + log_share) + nonnegative(x) + positive(p, 1 - p, beta)

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from functools import partial
 
 import numpy as np
 import pymc as pm
@@ -13,7 +12,7 @@ from pytensor.tensor.elemwise import DimShuffle
 
 from pymc_gibbs import private
 from pymc_gibbs.algebra.expression import Node, Var, add, constant, pick, substitute, total
-from pymc_gibbs.algebra.functions import equal, log_sum_exp
+from pymc_gibbs.algebra.functions import at_most, equal, log_sum_exp, maximum, minimum
 from pymc_gibbs.graph.distributions import (
     categories,
     counts,
@@ -21,7 +20,7 @@ from pymc_gibbs.graph.distributions import (
     markov,
     multivariate,
     ordinal,
-    tails,
+    tail_formulas,  # noqa: F401
     univariate,
 )
 from pymc_gibbs.graph.distributions.family import (
@@ -30,11 +29,12 @@ from pymc_gibbs.graph.distributions.family import (
     Family,
     Given,
     Rows,
-    ScalarFamily,
     kind_of,
     parameters_of,
 )
+from pymc_gibbs.graph.distributions.finite_sums import log_sum
 from pymc_gibbs.graph.distributions.probabilities import Simplexes
+from pymc_gibbs.graph.distributions.tails import Masses, has_tails
 from pymc_gibbs.graph.evaluation.numeric import static_shape
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.graph.interpreter import Interpreter
@@ -137,26 +137,28 @@ class FamilyReader:
 
     def _censored(self, dist: Variable, value: Tensor, choose: Choose | None) -> Rows:
         base, *ends = dist.owner.inputs
-        if not isinstance(family := family_of(base), ScalarFamily) or family.tails is None:
-            raise NoRule
-        given = self.given(base, choose)
-        tensors, names = [*given.parameters(), *map(given.read, ends)], [*family.parameter_names, "lower", "upper"]
-        rows = elementwise(partial(tails.censored, family), value, *tensors)
-        return Rows.of(rows, f"censored_{family.name}", value, dict(zip(names, tensors, strict=True)))
+        family, given = family_of(base), self.given(base, choose)
+        bounds = list(map(given.read, ends))
+        if not (has_tails(family) or choose):
+            return Rows(log_sum(family, given, lambda k, x, a, b: equal(minimum(maximum(k, a), b), x), value, *bounds))
+        masses = Masses(family, self.interpreter)
+        tensors = [*bounds, *masses.family.read(given)]
+        named = dict(zip(["lower", "upper", *masses.tails.parameter_names], tensors, strict=True))
+        return Rows.of(elementwise(masses.censored, value, *tensors), f"censored_{masses.family.name}", value, named)
 
     def _truncated(self, dist: Variable, value: Tensor) -> Tensor:
         base, (lower, upper) = untruncated(dist), map(self.tensor, dist.owner.inputs[-2:])
-        if not isinstance(family := family_of(base), ScalarFamily):
-            raise NoRule
-        given = self.given(base)
-        mass = partial(tails.log_mass, family, "int" in base.dtype, as_tensor(family.bounds(given)[0]).node.lower)
-        rows, inside = family.rows(value, given).logp, elementwise(univariate.between, lower, value, upper)
-        return elementwise(
-            lambda x, inside, mass: x + inside - mass,
-            rows,
-            inside,
-            elementwise(mass, lower, upper, *family.read(given)),
-        )
+        family, given = family_of(base), self.given(base)
+        if has_tails(family):
+            masses = Masses(family, self.interpreter)
+            parameters, before = masses.family.read(given), elementwise(Node.__sub__, lower, masses.tails.discrete)
+            rows = elementwise(masses.density, value, *parameters)
+            mass = elementwise(masses.of_interval, before, upper, *parameters)
+        else:
+            mass = log_sum(family, given, lambda k, a, b: at_most(a, k) * at_most(k, b), lower, upper)
+            rows = family.rows(value, given).logp
+        inside = elementwise(univariate.between, lower, value, upper)
+        return elementwise(lambda x, inside, mass: x + inside - mass, rows, inside, mass)
 
     def _hurdle(self, name: str, dist: Variable, value: Tensor) -> Tensor:
         _, weights, _, beyond = dist.owner.inputs

@@ -7,6 +7,7 @@ from functools import cache
 from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Variable
 from pytensor.graph.traversal import ancestors
 from pytensor.tensor.special import Softmax
@@ -18,7 +19,6 @@ from pymc_gibbs.graph.interpreter import Interpreter
 from pymc_gibbs.graph.tensor import NoRule, Tensor, elementwise
 
 Choose = Callable[[Tensor, int], Tensor]  # applied to each parameter, with the number of its core axes
-Tails = tuple[Node, Node]  # log P(X ≤ x) and log P(X ≥ x)
 Density = TypeVar("Density", bound=Callable[..., Any])
 
 
@@ -135,13 +135,33 @@ class Family:
 
 
 @dataclass(frozen=True)
+class Tails:
+    """`formula` takes a value and the parameters, and gives log P(X ≤ x) and log P(X > x).
+
+    It need only hold where `valid`, of the parameters, gives 0 and not -inf. `distribution` is PyMC's class.
+    """
+
+    formula: Callable[..., tuple[Node, Node]]
+    valid: Callable[..., Node]
+    distribution: Any
+
+    @property
+    def parameter_names(self) -> list[str]:
+        return list(inspect.signature(self.formula).parameters)[1:]
+
+    @property
+    def discrete(self) -> bool:
+        return issubclass(self.distribution, pm.Discrete)
+
+
+@dataclass(frozen=True)
 class ScalarFamily(Family):
     """Its `density`, `tails` and `draw` work element by element, on expressions of one size.
 
     Rules know it by the name of its density, and its parameters by the names of that function's.
     """
 
-    tails: Callable[..., Tails] | None = None
+    tails: Tails | None = None
     read: Callable[[Given], list[Tensor]] = Given.parameters  # for the density, if it needs them in a better form
 
     @property
@@ -180,6 +200,18 @@ def _register(kind: type, record: Family) -> Callable[[Density], Density]:
 def scalar_family(distribution: Any, **parts: Any) -> Callable[[Density], Density]:
     """Record a `ScalarFamily`. The function that this decorates, if any, is its density."""
     return _register(distribution.rv_type, ScalarFamily(**parts))
+
+
+def tails_of(distribution: Any, valid: Callable[..., Node]) -> Callable[[Density], Density]:
+    """Add `Tails` to a `ScalarFamily`. The function that this decorates is their formula."""
+
+    def with_formula(formula: Density) -> Density:
+        family = FAMILIES.get(distribution.rv_type, ScalarFamily())
+        assert isinstance(family, ScalarFamily)
+        FAMILIES[distribution.rv_type] = replace(family, tails=Tails(formula, valid, distribution))
+        return formula
+
+    return with_formula
 
 
 def vector_family(distribution: Any, **parts: Any) -> Callable[[Density], Density]:

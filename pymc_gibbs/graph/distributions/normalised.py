@@ -134,6 +134,8 @@ def _may_be_nan(x: Node, definite: Collection[Node]) -> bool:
     """Whether an operation can give NaN for arguments that are numbers."""
     if isinstance(x, Power):
         return x.args[0].lower < 0 and not x.exponent.is_integer()
+    if (log_p := argument_of(x, "log1mexp")) is not None:
+        return log_p.upper > 0
     if isinstance(x, Function):
         return x.args[0].upper > 1 if x.name == "log1m" else x.name in ("log", "power") and x.args[0].lower < 0
     if isinstance(x, Call) and x.kernel.function.__module__ != rows.__name__:

@@ -1,6 +1,5 @@
 """The continuous scalar families, with densities written so that their sufficient statistics show."""
 
-from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -22,7 +21,8 @@ from pymc_gibbs.algebra.functions import (
     require,
 )
 from pymc_gibbs.algebra.guards import stabilised
-from pymc_gibbs.graph.distributions.family import Tails, scalar_family
+from pymc_gibbs.algebra.special import log1mexp
+from pymc_gibbs.graph.distributions.family import scalar_family
 from pymc_gibbs.graph.distributions.noise import Noise
 
 LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
@@ -45,18 +45,6 @@ def standardised(bound: Node, mu: Node, sigma: Node) -> Node:
     return bound if bound.lower == np.inf or bound.upper == -np.inf else (bound - mu) / sigma
 
 
-def complement(log_p: Node) -> Node:
-    return log(-function("expm1", log_p))
-
-
-def _symmetric(log_cdf: str) -> Callable[..., Tails]:
-    def tails(x: Node, mu: Node, sigma: Node) -> Tails:
-        z = (x - mu) / sigma
-        return function(log_cdf, z) + positive(sigma), function(log_cdf, -z) + positive(sigma)
-
-    return tails
-
-
 def _size(x: Node) -> Node:
     return function("abs", x)
 
@@ -71,7 +59,7 @@ def half_flat(x: Node) -> Node:
     return positive(x)
 
 
-@scalar_family(pm.Normal, tails=_symmetric("log_ndtr"), draw=lambda z, mu, sigma: mu + sigma * z.normal(mu))
+@scalar_family(pm.Normal, draw=lambda z, mu, sigma: mu + sigma * z.normal(mu))
 def normal(x: Node, mu: Node, sigma: Node) -> Node:
     return -0.5 * (x - mu) ** 2 * sigma**-2 - log(sigma) - LOG_ROOT_TWO_PI + positive(sigma)
 
@@ -96,7 +84,7 @@ def _truncated_in_its_limits(x: Node, mu: Node, sigma: Node, lower: Node, upper:
     nearest, span = minimum(maximum(mu, lower), upper), minimum(upper - lower, 1e3 * sigma)
     z, width = _size(nearest - mu) / sigma, span / sigma
     beyond = mills(z + width) - mills(z) - stirling.log1p(width / z) - width * (z + width / 2)
-    far = log(z) - log(sigma) - mills(z) - complement(beyond) - fall(nearest)
+    far = log(z) - log(sigma) - mills(z) - log1mexp(beyond) - fall(nearest)
     narrow = -log(span) - fall(maximum(lower, nearest - span) + span / 2)
     return where(less(100, z), far, where(less(width * (z + 1), 1e-3), narrow, otherwise))
 
@@ -113,16 +101,20 @@ def truncated_normal(x: Node, mu: Node, sigma: Node, lower: Node, upper: Node) -
 @scalar_family(
     pm.LogNormal,
     support=NONNEGATIVE,
-    tails=lambda x, mu, sigma: _symmetric("log_ndtr")(log(maximum(x, 0)), mu, sigma),
     draw=lambda z, mu, sigma: exp(mu + sigma * z.normal(mu)),
 )
 def log_normal(x: Node, mu: Node, sigma: Node) -> Node:
     return normal(log(x), mu, sigma) - log(x) + positive(x)
 
 
+def log_student_peak(nu: Node) -> Node:
+    """The log density of a standard Student's t at 0."""
+    return stirling.log_gamma_ratio(nu / 2, 0.5) - LOG_ROOT_TWO_PI
+
+
 @scalar_family(pm.StudentT, draw=lambda z, nu, mu, sigma: mu + sigma * z.student(nu))
 def student_t(x: Node, nu: Node, mu: Node, sigma: Node) -> Node:
-    scale = stirling.log_gamma_ratio(nu / 2, 0.5) - LOG_ROOT_TWO_PI - log(sigma)
+    scale = log_student_peak(nu) - log(sigma)
     return scale - (nu + 1) / 2 * log1m(-((x - mu) ** 2) * sigma**-2 / nu) + positive(nu, sigma)
 
 
@@ -139,6 +131,20 @@ def half_student_t(x: Node, nu: Node, sigma: Node) -> Node:
 @scalar_family(pm.HalfCauchy, support=NONNEGATIVE, draw=lambda z, sigma: sigma * _size(z.cauchy(sigma)))
 def half_cauchy(x: Node, sigma: Node) -> Node:
     return half_student_t(x, constant(1.0, x.size), sigma)
+
+
+def skew_student_logit(x: Node, a: Node, b: Node, mu: Node, sigma: Node) -> Node:
+    """The logit of a Beta(a, b) variable."""
+    return 2 * function("arcsinh", (x - mu) / sigma * (a + b) ** -0.5)
+
+
+@scalar_family(pm.SkewStudentT)
+def skew_student_t(x: Node, a: Node, b: Node, mu: Node, sigma: Node) -> Node:
+    logit = skew_student_logit(x, a, b, mu, sigma)
+    log_p, log_q = function("log_sigmoid", logit), function("log_sigmoid", -logit)
+    plain = a * log_p + b * log_q + lgamma(a + b) - lgamma(a) - lgamma(b)
+    logp = stabilised(plain, a + b, lambda: stirling.log_beta_density(a, b, log_p, log_q))
+    return logp + (log_p + log_q - log(a + b)) / 2 + np.log(4) - log(sigma) + positive(a, b, sigma)
 
 
 @scalar_family(pm.Laplace, draw=lambda z, mu, sigma: mu + sigma * (z.exponential(mu) - z.exponential(mu)))
@@ -169,15 +175,9 @@ def cumulative_hazard(x: Node, alpha: Node, scale: Node) -> Node:
     return exp(alpha * (log(x) - log(scale)))
 
 
-def _weibull_tails(x: Node, alpha: Node, scale: Node) -> Tails:
-    survival = -cumulative_hazard(maximum(x, 0), alpha, scale)
-    return complement(survival) + positive(alpha, scale), survival + positive(alpha, scale)
-
-
 @scalar_family(
     pm.Exponential,
     support=NONNEGATIVE,
-    tails=lambda x, scale: _weibull_tails(x, x**0, scale),
     draw=lambda z, scale: scale * z.exponential(scale),
 )
 def exponential(x: Node, scale: Node) -> Node:
@@ -194,7 +194,6 @@ def inverse_gamma(x: Node, alpha: Node, beta: Node) -> Node:
 @scalar_family(
     pm.Weibull,
     support=NONNEGATIVE,
-    tails=_weibull_tails,
     draw=lambda z, alpha, scale: scale * exp(log(z.exponential(scale)) / alpha),
 )
 def weibull(x: Node, alpha: Node, scale: Node) -> Node:
@@ -202,22 +201,16 @@ def weibull(x: Node, alpha: Node, scale: Node) -> Node:
     return log_hazard - cumulative_hazard(x, alpha, scale) + positive(alpha, scale) + nonnegative(x)
 
 
-def _pareto_tails(x: Node, alpha: Node, least: Node) -> Tails:
-    survival = alpha * (log(least) - log(maximum(x, least)))
-    return complement(survival) + positive(alpha, least), survival + positive(alpha, least)
-
-
 @scalar_family(
     pm.Pareto,
     support=lambda alpha, least: (least, np.inf),
-    tails=_pareto_tails,
     draw=lambda z, alpha, least: least * exp(z.exponential(alpha) / alpha),
 )
 def pareto(x: Node, alpha: Node, least: Node) -> Node:
     return log(alpha) + alpha * (log(least) - log(x)) - log(x) + positive(alpha, least) + nonnegative(x - least)
 
 
-@scalar_family(pm.Logistic, tails=_symmetric("log_sigmoid"), draw=lambda z, mu, sigma: mu + sigma * z.logistic(mu))
+@scalar_family(pm.Logistic, draw=lambda z, mu, sigma: mu + sigma * z.logistic(mu))
 def logistic(x: Node, mu: Node, sigma: Node) -> Node:
     z = (x - mu) / sigma
     return 2 * function("log_sigmoid", z) - z - log(sigma) + positive(sigma)
@@ -236,5 +229,7 @@ def beta(x: Node, a: Node, b: Node) -> Node:
 
 # PyMC's own graphs give these densities.
 scalar_family(pm.Gumbel, draw=lambda z, mu, sigma: mu - sigma * log(z.exponential(mu)))
+scalar_family(pm.Kumaraswamy, support=(0.0, 1.0))
+scalar_family(pm.Wald, support=lambda mu, lam, shift: (shift, np.inf))
 scalar_family(pm.Triangular, support=lambda lower, mode, upper: (lower, upper))
 scalar_family(pm.VonMises, support=(-np.pi, np.pi))

@@ -1,6 +1,6 @@
 """The terms of a model's log density by PyMC's own graphs, and none of our algebra."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -11,9 +11,15 @@ from pytensor.graph.traversal import ancestors
 
 from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.graph.distributions.families import untransposed
+from pymc_gibbs.graph.distributions.written_tails import Probability, probabilities_in
 from pymc_gibbs.graph.evaluation.chunks import in_chunks
+from pymc_gibbs.graph.evaluation.integrals import log_probabilities
+from pymc_gibbs.graph.evaluation.numeric import Walker, evaluate
 from pymc_gibbs.graph.evaluation.rounding import rounding_error
 from pymc_gibbs.graph.model import ModelGraph
+
+UNDERFLOW = -700.0  # a log density below this may be -inf in PyMC's graph, before its rewrites
+MOST_INTEGRALS = 90  # of one tail's farthest elements
 
 
 class _Density(NamedTuple):
@@ -26,18 +32,64 @@ class _Density(NamedTuple):
 
 
 class Value(NamedTuple):
-    """One of PyMC's graphs at a point. Some of the inputs that are `given` are `continuous` variables."""
+    """One of PyMC's graphs at a point. Some of the inputs that are `given` are `continuous` variables.
+
+    Others may be known only roughly, and `doubts` then gives their errors.
+    """
 
     variable: Variable
     given: Mapping[Variable, Any]
     continuous: Collection[Variable]
     checks: bool
+    doubts: Mapping[Variable, Callable[[], np.ndarray]] = {}
 
     def chunks(self) -> Iterator[np.ndarray]:
         return in_chunks(self.variable, self.given, self.checks)
 
     def rounding_error(self) -> np.ndarray:
-        return rounding_error(*self)
+        error = rounding_error(self.variable, self.given, self.continuous, self.checks)
+        for x, doubt in self.doubts.items():
+            shift = doubt()
+            moved = ({**self.given, x: self.given[x] + by} for by in (0.0, shift, -shift))
+            value, *others = (evaluate([self.variable], given, self.checks)[0] for given in moved)
+            for other in others:
+                error = error + np.nan_to_num(np.where(other == value, 0.0, np.abs(other - value)), nan=np.inf)
+        return error
+
+    def with_integrals(self) -> "Value":
+        """The same with integrals of PyMC's densities in place of its formulas for tails, or itself if it has none."""
+        found = {x: self._integrated(x, probability) for x, probability in probabilities_in(self.variable)}
+        if not found:
+            return self
+        given = {**self.given, **{x: value for x, (value, _) in found.items()}}
+        doubts = {x: doubt for x, (_, doubt) in found.items()}
+        return Value(self.variable, given, {*self.continuous, *found}, self.checks, doubts)
+
+    def _integrated(self, x: Variable, p: Probability) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
+        """Of many elements, the farthest out and a sample. The others keep PyMC's value, unless those refute it."""
+        walker = Walker(self.given, checks=self.checks)
+        pymcs = np.asarray(walker(x), float)
+        if not all(np.all(walker(condition)) for condition in p.conditions):
+            return pymcs, lambda: np.zeros(())
+        ends = (default if end is None else walker(end) for end, default in ((p.lower, -np.inf), (p.upper, np.inf)))
+        columns = [np.broadcast_to(y, pymcs.shape).ravel() for y in (*ends, *map(walker, p.parameters))]
+        table, first, member = np.unique(np.stack(columns, 1, dtype=float), True, True, axis=0)
+        theirs = pymcs.ravel()[first]
+        order = np.argsort(np.nan_to_num(theirs, nan=-np.inf))
+        chosen = np.union1d(order[:MOST_INTEGRALS], order[:: 1 + 3 * order.size // MOST_INTEGRALS])
+        value, error = theirs.copy(), np.full(theirs.size, np.inf)
+        lower, upper, *parameters = table[chosen].T
+        value[chosen], error[chosen] = log_probabilities(p.family, lower, upper, parameters)
+        refuted = ((value > -10) & (np.abs(value - theirs) > error + 1e-6)).any()
+        value, error = (y[member].reshape(pymcs.shape) for y in (value, error))
+
+        def doubt() -> np.ndarray:
+            if refuted or np.isfinite(error).all():
+                return error
+            theirs = np.where(pymcs > UNDERFLOW, self._replace(variable=x).rounding_error(), np.inf)
+            return np.where(np.isfinite(error), error, theirs)
+
+        return np.where(np.isfinite(error), value, pymcs), doubt
 
 
 class Reference:

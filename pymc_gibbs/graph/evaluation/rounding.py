@@ -75,7 +75,8 @@ class _Perturbed(Walker):
         if not _is_float(x):
             return x
         shift = self.noise.uniform(-1, 1, np.shape(x))
-        return np.asarray(x * (1 + self.sign * UNITS * (shift + np.sign(shift)) / 2))
+        subnormal = np.where(np.abs(x) > _LEAST, self.sign * np.sign(shift) * _LEAST, 0.0)  # too coarse to be scaled
+        return np.asarray(x * (1 + self.sign * UNITS * (shift + np.sign(shift)) / 2) + subnormal)
 
     def _within(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         pairs = list(zip(node.op.inner_inputs, node.inputs, strict=True))

@@ -9,9 +9,22 @@ import numpy as np
 from scipy import sparse
 
 from pymc_gibbs.algebra import functions, matrices
-from pymc_gibbs.algebra.expression import Affine, Node, add, apply, constant, linear_parts, scatter, take, walk
+from pymc_gibbs.algebra.calls import Call
+from pymc_gibbs.algebra.expression import (
+    Affine,
+    Node,
+    add,
+    apply,
+    constant,
+    is_constant,
+    linear_parts,
+    scatter,
+    take,
+    walk,
+)
 from pymc_gibbs.algebra.functions import argument_of, at_most, function, log, log_ndtr_between, require
 from pymc_gibbs.algebra.matrices import Gather, compose
+from pymc_gibbs.algebra.special import opposite_tail
 from pymc_gibbs.graph.ops import reductions
 
 _CDFS = ("sigmoid", "ndtr")
@@ -30,7 +43,15 @@ class Difference(NamedTuple):
 def stable_log(x: Node) -> Node:
     if found := as_difference(x):
         return _log_of_difference(found)
+    if isinstance(x, Affine) and len(x.args) == 1 and (complement := log_complement(1 - x)):
+        return complement
     return (_log_of_exponentials(x) if isinstance(x, Affine) else None) or log(x)
+
+
+def log_complement(p: Node) -> Node | None:
+    """log(1 − p), if p is an incomplete gamma or beta function."""
+    log_p = argument_of(p, "exp_difference")
+    return opposite_tail(log_p) if isinstance(log_p, Call) and is_constant(p.args[1], 0) else None
 
 
 def nonnegative(x: Node) -> Node:

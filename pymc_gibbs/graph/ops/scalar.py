@@ -27,9 +27,9 @@ from pymc_gibbs.algebra.functions import (
     negation,
     truth,
 )
-from pymc_gibbs.algebra.special import hypergeometric, log_beta_cdf, log_gamma_tail, log_scaled_bessel
+from pymc_gibbs.algebra.special import hypergeometric, log1mexp, log_beta_cdf, log_gamma_tail, log_scaled_bessel
 from pymc_gibbs.graph.evaluation.numeric import ufunc_of
-from pymc_gibbs.graph.ops.logarithms import stable_log
+from pymc_gibbs.graph.ops.logarithms import log_complement, stable_log
 from pymc_gibbs.graph.ops.undefined import product
 from pymc_gibbs.graph.tensor import NoRule
 
@@ -129,11 +129,11 @@ SCALAR_RULES: dict[type, Callable[..., Node]] = {
     ps.Trunc: truncate,
     ps.IntDiv: _floor_quotient,
     ps.Log: stable_log,
-    ps.Log1p: lambda x: stable_log(1 + x) if argument_of(x, "exp") else log1m(-x),
+    ps.Log1p: lambda x: stable_log(1 + x) if argument_of(x, "exp") else log_complement(-x) or log1m(-x),
     ps.Log2: lambda x: log(x) / np.log(2),
     ps.Log10: lambda x: log(x) / np.log(10),
     ps.Softplus: lambda x: -function("log_sigmoid", -x),
-    ps.Log1mexp: lambda x: log(-function("expm1", x)),
+    ps.Log1mexp: log1mexp,
     ps.Erfc: lambda x: 2 * function("ndtr", -ROOT_TWO * x),
     ps.Erf: lambda x: 2 * function("ndtr", ROOT_TWO * x) - 1,
     ps.Erfinv: lambda x: function("ndtri", (1 + x) / 2) / ROOT_TWO,
@@ -150,9 +150,9 @@ SCALAR_RULES: dict[type, Callable[..., Node]] = {
     ps.Gamma: _gamma,
     ps.TriGamma: partial(function, "trigamma"),
     ps.PolyGamma: _polygamma,
-    ps.GammaInc: lambda a, x: _probability(log_gamma_tail(a, x)),
-    ps.GammaIncC: lambda a, x: _probability(log_gamma_tail(a, x, upper=True)),
-    ps.BetaInc: lambda a, b, x: _probability(log_beta_cdf(a, b, x)),
+    ps.GammaInc: lambda a, x: _probability(log_gamma_tail(a, log(x))),
+    ps.GammaIncC: lambda a, x: _probability(log_gamma_tail(a, log(x), upper=True)),
+    ps.BetaInc: lambda a, b, x: _probability(log_beta_cdf(a, b, log(x) - log1m(x))),
     ps.Hyp2F1: hypergeometric,
     ps.Ive: _scaled_bessel,
     dist_math.I0e: lambda x: _scaled_bessel(0 * x, x),

@@ -66,6 +66,8 @@ def undefined_rows(x: Node) -> Node:
 def _must_not_be_negative(x: Node) -> Node | None:
     if isinstance(x, Power) and not x.exponent.is_integer():
         return x.args[0]
+    if (log_p := argument_of(x, "log1mexp")) is not None:
+        return -log_p
     return 1 - y if (y := argument_of(x, "log1m")) is not None and y.upper > 1 else argument_of(x, "log")
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_gibbs.algebra.calls import KernelFailure
 from pymc_gibbs.algebra.expression import Var
-from pymc_gibbs.graph.evaluation.reference import Reference, Value
+from pymc_gibbs.graph.evaluation.reference import UNDERFLOW, Reference, Value
 from pymc_gibbs.graph.model import ModelGraph
 from pymc_gibbs.plan.checks.self_check import TOLERANCE
 from pymc_gibbs.runtime.evaluator import Evaluator
@@ -16,7 +16,6 @@ from pymc_gibbs.runtime.program import Point
 
 MOST_VALUES = 32  # of a label, that are each tried
 MOST_ROWS = 400_000  # evaluated for all the points of one kind, beyond the first
-UNDERFLOW = -700.0  # a log density below this may be -inf in PyMC's graph, before its rewrites
 
 Mismatches = dict[str, str]  # by the name of a term or Deterministic
 
@@ -69,6 +68,11 @@ class ReadingCheck:
     def _terms_at(self, point: Point, moved: Collection[Var] | None) -> Iterator[tuple[str, str]]:
         ours, terms = self._log_densities(point), self._reference.terms(point, moved)
         sums = {name: _sum_and_size(parts) for name, parts in terms.items()}
+        for name, (expected, size) in sums.items():  # where PyMC's differs, the fault may be in its formula for a tail
+            value = ours.get(name, 0.0)
+            if value != expected and not abs(value - expected) <= self._tolerance * size < math.inf:
+                terms[name] = [part.with_integrals() for part in terms[name]]
+                sums[name] = _sum_and_size(terms[name])
         # Outside the support, the terms need not agree on which of them says so.
         we_allow, they_allow = np.isfinite(list(ours.values())).all(), np.isfinite(list(sums.values())).all()
         for name, (expected, size) in sums.items():
@@ -93,24 +97,31 @@ class ReadingCheck:
         for point in points if self._outputs else ():
             with _where_defined():
                 for name, value in self._reference.deterministics(point, self._outputs).items():
-                    if (gap := self._first_gap(self._outputs[name](point)[0], value)) and self._allows(point):
+                    if (gap := first_gap(self._outputs[name](point)[0], value, self._tolerance)) and self._allows(
+                        point
+                    ):
                         found.setdefault(name, f"{name!r} is read as {gap[0]}, and the model's is {gap[1]}")
         return found
 
     def _allows(self, point: Point) -> bool:
         return bool(np.isfinite(list(self._log_densities(point).values())).all())
 
-    def _first_gap(self, ours: np.ndarray, value: Value) -> tuple[float, float] | None:
-        expected = np.concatenate(list(value.chunks()), axis=None)
-        if expected.dtype.kind == "f":
-            excess = np.abs(ours - expected) - self._tolerance * (1e-6 + np.abs(expected))
-            wrong = np.isfinite(expected) & ~(excess <= 0)
-        else:
-            excess, wrong = np.inf, ours.astype(expected.dtype) != expected
-        if wrong.any():
-            error = value.rounding_error().ravel()
-            wrong &= ~(excess <= error) & np.isfinite(error) & (expected.dtype.kind == "f" or error == 0)
-        return (ours[wrong][0].item(), expected[wrong][0].item()) if wrong.any() else None
+
+def first_gap(ours: np.ndarray, value: Value, tolerance: float) -> tuple[float, float] | None:
+    """An element of ours and PyMC's, if they differ by more than its rounding and its formulas for tails explain."""
+    expected = np.concatenate(list(value.chunks()), axis=None)
+    if expected.dtype.kind == "f":
+        if not np.allclose(ours, expected, tolerance, 1e-6 * tolerance, equal_nan=True):
+            value = value.with_integrals()
+            expected = np.concatenate(list(value.chunks()), axis=None)
+        excess = np.abs(ours - expected) - tolerance * (1e-6 + np.abs(expected))
+        wrong = np.isfinite(expected) & ~(excess <= 0)
+    else:
+        excess, wrong = np.inf, ours.astype(expected.dtype) != expected
+    if wrong.any():
+        error = value.rounding_error().ravel()
+        wrong &= ~(excess <= error) & np.isfinite(error) & (expected.dtype.kind == "f" or error == 0)
+    return (ours[wrong][0].item(), expected[wrong][0].item()) if wrong.any() else None
 
 
 @contextlib.contextmanager

@@ -89,7 +89,7 @@ def _logit_trials(eta: Node, successes: np.ndarray, trials: np.ndarray) -> Node 
 
 def _censored(factor: Factor) -> list[Factor] | None:
     """The rows seen exactly are normal. The others are a normal known to lie in an interval."""
-    y, mu, sigma, lower, upper = factor.value, *factor.parameters.values()
+    y, mu, sigma, lower, upper = factor.value, *map(factor.parameters.__getitem__, ("mu", "sigma", "lower", "upper"))
     if not (isinstance(y, Const) and isinstance(lower, Const) and isinstance(upper, Const)):
         return None
     above = y.value == upper.value
