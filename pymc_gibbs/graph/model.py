@@ -174,6 +174,11 @@ class ModelGraph:
         order = np.argsort(np.argsort(missing, axis=None, kind="stable")).reshape(missing.shape)
         return dist, [name, self.model[name].owner.outputs[1].name], order
 
+    def joined(self, names: list[str], order: np.ndarray | None) -> Tensor:
+        """The value of a `whole` distribution."""
+        values = [self.interpreter.tensor(self.graph.inputs[part]) for part in names]
+        return values[0] if order is None else join([Tensor(x.node, (x.node.size,)) for x in values], 0).at(order)
+
     def _factors(self, name: str) -> list[Factor]:
         if name in self.graph.potentials or self.graph.is_joint(name):
             return self._as_pymc_has_it(name)
@@ -182,8 +187,7 @@ class ModelGraph:
         dist, names, order = whole
         if isinstance(dist.owner.op, SimulatorRV):
             raise Unreadable("a Simulator's log density is itself random")
-        values = [self.interpreter.tensor(self.graph.inputs[part]) for part in names]
-        value = values[0] if order is None else join([Tensor(x.node, (x.node.size,)) for x in values], 0).at(order)
+        value = self.joined(names, order)
         factors = self.reader.factors(name, dist, value) if value.node.size else []
         if any(steps.compares_fractions(factor.logp) for factor in factors):
             try:

@@ -1,4 +1,7 @@
-"""A model's log density by PyMC and PyTensor's Python ops alone. Only its rounding error comes from the package."""
+"""A model's log density by PyMC and PyTensor's Python ops alone.
+
+From the package come only its rounding error, and the integrals of PyMC's densities that stand for its tails.
+"""
 
 import re
 from copy import deepcopy
@@ -24,7 +27,8 @@ from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.basic import BinomialRV
 from pytensor.tensor.random.op import RandomVariable
 
-from pymc_gibbs.graph.evaluation.rounding import rounding_error
+from pymc_gibbs.graph.distributions.written_tails import probabilities_in
+from pymc_gibbs.graph.evaluation.reference import Value
 
 PYTHON = Mode("py", None)
 # PyTensor would turn x / 49 * 49 into x, which moves a value across a step.
@@ -133,11 +137,18 @@ class Oracle:
             for link, x, y in zip(self.links, values[::2], values[1::2], strict=True)
         )
 
-    def _error_of(self, output, point):
+    def _value(self, output, point):
         given = {x: np.asarray(point[x.name]).astype(x.dtype) for x in self.inputs}
         continuous = [x for x in given if x.dtype.startswith("float")]
+        return Value(output, given, continuous, self.model.check_bounds).with_integrals()
+
+    def _error_of(self, output, point):
         with np.errstate(all="ignore"):
-            return rounding_error(output, given, continuous, self.model.check_bounds)
+            return self._value(output, point).rounding_error()
+
+    @cached_property
+    def _with_tails(self):
+        return [k for k, x in enumerate(self.function.outputs[: self.ends[0]]) if any(probabilities_in(x))]
 
     def rounding_error(self, point):
         return sum(self._error_of(x, point).sum() for x in self.function.outputs[: self.ends[0]])
@@ -188,6 +199,9 @@ class Oracle:
             outputs = self._outputs(point)
         except (ParameterValueError, IndexError):
             return -np.inf, 0.0
+        with np.errstate(all="ignore"):
+            for k in self._with_tails:
+                outputs[k] = np.concatenate(list(self._value(self.function.outputs[k], point).chunks()), axis=None)
         terms, trips = outputs[: self.ends[0]], outputs[self.ends[0] : self.ends[1]]
         size = 1 + max(np.abs(x).max(initial=0) for x in point.values())
         value = sum(float(np.sum(x, dtype=float)) for x in terms)

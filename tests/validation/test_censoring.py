@@ -235,3 +235,24 @@ def test_results_where_pymc_has_no_density():
     excess = k * (new - 900)
     assert abs(excess.mean() - 1) < 4 * np.ravel(az.mcse(excess[None]))[0] < 0.3
     assert not idata.posterior.attrs.get("gibbs_warnings")
+
+
+@pytest.mark.long
+def test_the_log_likelihood_beside_missing_values_is_pymcs_where_that_is_right():
+    with pm.Model():
+        with pytest.warns(pm.ImputationWarning):
+            data = np.array([[1.5, np.nan], [900.5, 901.0]])
+            pm.Truncated("y", pm.Gamma.dist(3, pm.Uniform("k", 2, 3)), lower=[[1.0], [900.0]], observed=data)
+        idata = pg.sample(5, tune=5, chains=1, random_seed=0, progressbar=False, idata_kwargs={"log_likelihood": True})
+        pymcs = pm.compute_log_likelihood(idata, extend_inferencedata=False, progressbar=False)["y_observed"]
+    ours = idata.log_likelihood["y_observed"]
+    assert ours.dims == pymcs.dims and ours.shape == pymcs.shape and np.isfinite(ours).all()
+    np.testing.assert_allclose(ours[..., 0], pymcs[..., 0], 1e-6)
+
+
+@pytest.mark.parametrize("bounds", [(900.0, 902.0), (None, 0.5), (1e-4, 3e-4)])
+def test_a_truncated_variable_starts_within_its_bounds(bounds):
+    with pm.Model() as model:
+        pm.Truncated("x", pm.LogNormal.dist(1.5), *bounds, shape=3)
+    (start,) = Posterior(model).start({}, np.random.default_rng(0)).values()
+    assert ((bounds[0] or 0) < start).all() and (start < bounds[1]).all()

@@ -21,6 +21,7 @@ from pymc_gibbs.plan.smooth import inexact
 from tests.validation.agreement import assert_agreement
 from tests.validation.grammar import repeated_source_of, source_of
 from tests.validation.sizes import as_if_long
+from tests.validation.tail_grammar import tail_source_of
 
 BATCH = 50
 
@@ -68,6 +69,13 @@ def test_generated_models_with_a_name_for_each_group(number):
         counts = run_seeds(range(number * 5, (number + 1) * 5), repeated_source_of)
     assert not counts["failures"]
     assert counts["packs"]
+
+
+@pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 40))])
+def test_generated_models_with_tails(number):
+    counts = run_seeds(range(number * 5, (number + 1) * 5), tail_source_of)
+    assert not counts["failures"]
+    assert counts["models"] > 2
 
 
 if __name__ == "__main__":

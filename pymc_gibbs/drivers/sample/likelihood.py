@@ -1,6 +1,7 @@
 """The pointwise log likelihood, which the chains store beside their draws."""
 
 import contextlib
+from functools import partial
 
 import numpy as np
 
@@ -32,15 +33,23 @@ def likelihood_outputs(posterior: Posterior, call: Arguments) -> dict[str, Outpu
                 return {}
             if not np.allclose(values, expected.ravel(), TOLERANCE, TOLERANCE) and first_gap(values, term, TOLERANCE):
                 return {}
+        seen = map(partial(_observed_rows, graph), names, ours)
         return {
-            LIKELIHOOD + name: Output(x.node, x.shape, np.dtype(float)) for name, x in zip(names, ours, strict=True)
+            LIKELIHOOD + name: Output(x.node, x.shape, np.dtype(float)) for name, x in zip(names, seen, strict=True)
         }
     return {}
 
 
 def _rows(graph: ModelGraph, name: str) -> Tensor:
-    dist, missing, _ = graph.source(name)
-    if missing is not None or untransposed(dist)[1] is not None or graph.graph.is_joint(name):
+    """Those of missing values are among them."""
+    whole = graph.whole(name)
+    if whole is None or untransposed(whole[0])[1] is not None or graph.graph.is_joint(name):
         raise NotImplementedError
-    factor, shape = graph.reader.factor(name, dist, graph.interpreter.tensor(graph.graph.inputs[name]))
+    factor, shape = graph.reader.factor(name, whole[0], graph.joined(*whole[1:]))
     return Tensor(factor.logp, shape)
+
+
+def _observed_rows(graph: ModelGraph, name: str, rows: Tensor) -> Tensor:
+    if (missing := graph.source(name)[1]) is not None and missing.shape != rows.shape:
+        raise NotImplementedError  # a row is a vector, which may be partly seen
+    return rows if missing is None else rows[~missing]

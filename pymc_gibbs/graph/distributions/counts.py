@@ -139,7 +139,7 @@ def point_mass(x: Node, at: Node) -> Node:
 @scalar_family(pm.DiscreteWeibull, support=NONNEGATIVE)
 def discrete_weibull(x: Node, p: Node, beta: Node) -> Node:
     """P(X ≥ x) is p to the power of x^beta."""
-    log_reach = log(-log(p)) + beta * log(x + 1)
-    log_share = -beta * stirling.log1p(1 / x)  # of x^beta in (x + 1)^beta
-    stops = log_exponential_cdf(log_reach + log1mexp(log_share))
-    return stops - exp(log_reach + log_share) + nonnegative(x) + positive(p, 1 - p, beta)
+    log_rate = log(-log(p))
+    log_step = beta * log(x + 1) + log1mexp(-beta * stirling.log1p(1 / x))  # from x^beta to (x + 1)^beta
+    reached = -exp(log_rate + beta * log(x))
+    return reached + log_exponential_cdf(log_rate + log_step) + nonnegative(x) + positive(p, 1 - p, beta)

@@ -138,7 +138,13 @@ def skew_student_logit(x: Node, a: Node, b: Node, mu: Node, sigma: Node) -> Node
     return 2 * function("arcsinh", (x - mu) / sigma * (a + b) ** -0.5)
 
 
-@scalar_family(pm.SkewStudentT)
+def _draw_skew_student_t(z: Noise, a: Node, b: Node, mu: Node, sigma: Node) -> Node:
+    share = z.beta(a, b)
+    half = (log(share) - log1m(share)) / 2
+    return mu + sigma * (a + b) ** 0.5 * (function("expm1", half) - function("expm1", -half)) / 2
+
+
+@scalar_family(pm.SkewStudentT, draw=_draw_skew_student_t)
 def skew_student_t(x: Node, a: Node, b: Node, mu: Node, sigma: Node) -> Node:
     logit = skew_student_logit(x, a, b, mu, sigma)
     log_p, log_q = function("log_sigmoid", logit), function("log_sigmoid", -logit)

@@ -18,6 +18,8 @@ def jitter(unknown: Unknown, point: Point, radius: float, rng: np.random.Generat
         moved = _through_transform(unknown.transform(), point, radius, rng)
         return value if moved is None else moved
     x, noise = value.reshape(unknown.shape), rng.uniform(-radius, radius, unknown.shape)
+    if unknown.kind == "real":  # PyMC's initial value for a truncated variable may lie outside its bounds
+        x = np.where((lower < x) & (x < upper), x, _well_inside(lower, upper))
     if unknown.kind == "integer" and np.isfinite(upper - lower):
         x = np.where(rng.random(x.shape) < radius, rng.integers(int(lower), int(upper) + 1, x.shape), x)
     elif unknown.kind == "integer":  # by about a Poisson count's standard deviation
@@ -37,6 +39,12 @@ def jitter(unknown: Unknown, point: Point, radius: float, rng: np.random.Generat
     else:
         x = x + noise
     return np.ravel(np.sort(x, axis=-1)[..., :: unknown.order] if unknown.order else x).astype(float)
+
+
+def _well_inside(lower: float, upper: float) -> float:
+    if np.isfinite(upper - lower):
+        return lower + (upper - lower) / 2
+    return lower + 1 if np.isfinite(lower) else upper - 1 if np.isfinite(upper) else 0.0
 
 
 def _through_transform(
