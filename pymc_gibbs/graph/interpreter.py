@@ -158,9 +158,10 @@ class Interpreter(Walker):
             with contextlib.suppress(NoRule):
                 return way(node, inputs)
         at_start = self._present.example(self.at_start)
+        results = deferred_outputs(node, inputs, None if self._present.conditions else at_start)
         return [
             settle(x, self, at_start) if _is_real(output) and not x.varies else x
-            for x, output in zip(deferred_outputs(node, inputs, at_start), node.outputs, strict=True)
+            for x, output in zip(results, node.outputs, strict=True)
         ]
 
     def _by_rule(self, node: Apply, inputs: list[Any]) -> list[Any]:

@@ -59,6 +59,7 @@ GUARDED_OPS = [
     "scan(lambda x, s: ifelse(x > 0, root(x * y).sum() * s, s + x), [x], [a])",
     "scan(lambda x, s: ifelse(s > 0, root(s) - 1, x**2 + s), [x], [a])",
     "ifelse(a > 0, scan(lambda s: root(s * y[:2]), None, [a * y[:2]], n_steps=3)[-1], x[:2])",
+    "scan(lambda t, y, s: ifelse(t > 1, root(y) * s, s), [pt.arange(6), y - 3], [a])",
     "ifelse(pt.constant(False), root(a), a) + ifelse(a > 0, root(a), a)",
 ]
 GUARDED = [
@@ -76,7 +77,7 @@ def test_a_branch_that_is_not_taken_is_not_computed(source):
 
 
 def test_a_branch_of_unknown_length_that_is_not_taken():
-    source = "ifelse(a > 0, root(a * y[:k]), root((0.1 - a) * y)).sum()"
+    source = "ifelse(a > 0, root(a * y[:k]), root((0.1 - a) * y)).sum(), ifelse(k > 2, root(k - np.arange(3)), x).sum()"
     assert_as_in_pytensor(source, in_python=True, smooth=False, root=root)
 
 

@@ -26,6 +26,7 @@ COMPILED = [
 ]
 IN_PYTHON = [
     "ps.structured_exp(W * (k - 2.0) + I).toarray() * a",  # where k is 2, entries vanish
+    "ps.dot(ifelse(a > 0, W, I * a), y)",
     "ps.sampling_dot(pt.outer(x, y), pt.outer(y, y), W * a).toarray()",
     "ps.dot(ps.csr_from_dense(pt.outer(x, y))[:k], y).sum(), ps.csm_data(ps.csr_from_dense(pt.diag(x > 0) * a)).sum()",
 ]

@@ -15,6 +15,7 @@ from pymc_gibbs.graph.evaluation.scans import Body, ScanParts
 from pymc_gibbs.graph.interpreter import Interpreter
 from pymc_gibbs.graph.ops import loops
 from pymc_gibbs.graph.tensor import NoRule
+from pymc_gibbs.graph.unreadable import Unreadable
 from pymc_gibbs.runtime.evaluator import Evaluator
 
 FIRST, SPREAD = 3, 5  # steps that are made again: at the start, and from there to the end
@@ -25,7 +26,7 @@ def confirmed_trace(node: Apply, inputs: Sequence[Any], body: Body, checks: bool
     parts = ScanParts(node, inputs)
     if parts.stop is not None or parts.untraced:
         return None
-    with contextlib.suppress(NoRule, ArithmeticError):
+    with contextlib.suppress(NoRule, Unreadable, ArithmeticError):
         reader = Interpreter({}, lambda nodes: Evaluator(nodes)({}), checks)
         tensors, _ = loops.step_by_step(loops.Loop(node, list(inputs), reader.body))
         values = Evaluator([x.node for x in tensors])({})

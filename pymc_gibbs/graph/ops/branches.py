@@ -10,7 +10,7 @@ import numpy as np
 from pytensor.graph.basic import Apply
 
 from pymc_gibbs.algebra.branches import only_if, towards_hazards
-from pymc_gibbs.algebra.expression import Node, Var, constant, substitute
+from pymc_gibbs.algebra.expression import Formal, Node, Var, constant, pick, substitute
 from pymc_gibbs.algebra.functions import truth
 from pymc_gibbs.graph.evaluation.numeric import taken
 from pymc_gibbs.graph.ops.callbacks import AtPoint, Deferred
@@ -45,32 +45,40 @@ def _mapped(values: Sequence[Any], function: Callable[[Node], Node]) -> list[Any
 
 @dataclass(frozen=True)
 class Context:
-    """Where a part of a graph is computed: under some `conditions`, and in loops whose `first_step` is known."""
+    """Where a part of a graph is computed: under some `conditions`, and in the bodies of loops.
+
+    `rows` stand for those of a body's sequences, at a step that is 0 unless it is set. `starts` stand for its states.
+    """
 
     conditions: tuple[Node, ...] = ()
-    first_step: Mapping[Var, Node] = field(default_factory=dict)
+    rows: Mapping[Var, Node] = field(default_factory=dict)
+    starts: Mapping[Var, Node] = field(default_factory=dict)
 
     def on_branch(self, condition: Node) -> "Context":
         return replace(self, conditions=(*self.conditions, condition))
 
-    def in_loop(self, first_step: Mapping[Var, Node]) -> "Context":
-        own = {v: substitute(x, self.first_step) for v, x in first_step.items()}
-        return replace(self, first_step={**self.first_step, **own})
+    def in_loop(self, steps: int, sequences: Mapping[Formal, Node], starts: Mapping[Formal, Node]) -> "Context":
+        step, rows, first = Var("step", 1, (0, steps - 1), integer=True), dict(self.rows), dict(self.starts)
+        for v, x in sequences.items():
+            rows[v] = pick(substitute(x, self.rows), step * v.size + np.arange(v.size))
+        for v, x in starts.items():
+            first[v] = substitute(substitute(x, self.rows), self.starts)
+        return replace(self, rows=rows, starts=first)
 
     def example(self, at_start: AtPoint) -> AtPoint:
         """As `at_start`, but at a point where PyTensor would compute this part. An op is tried there, for its shape."""
 
         def at(point: Mapping[Var, Node], nodes: list[Node]) -> list[np.ndarray]:
-            return at_start([reduce(substitute, (point, self.first_step, point), x) for x in nodes])
+            return at_start([reduce(substitute, (self.rows, point, self.starts, point), x) for x in nodes])
 
         def evaluate(nodes: list[Node]) -> list[np.ndarray]:
-            variables = sorted(frozenset().union(*(x.variables for x in self.conditions)), key=lambda v: v.digest)
+            tested = frozenset().union(*(substitute(x, self.rows).variables for x in self.conditions))
             rng, point = np.random.default_rng(0), dict[Var, Node]()
             for _ in range(MOST_TRIES):
                 with contextlib.suppress(ArithmeticError, ValueError, IndexError):
                     if all(at(point, [x])[0][0] for x in self.conditions):  # the outermost first
                         break
-                point = {v: _any_value(v, rng) for v in variables}
+                point = {v: _any_value(v, rng) for v in sorted(tested, key=lambda v: v.digest)}
             else:
                 raise Unreadable("an op of unknown shape is on a branch of an ifelse that was never seen to be taken")
             return at(point, nodes)

@@ -74,7 +74,8 @@ class Deferred:
         return replace(self, inputs=list(map(function, self.inputs)))
 
 
-def deferred_outputs(node: Apply, inputs: list[Any], at_start: AtPoint) -> list[Deferred]:
+def deferred_outputs(node: Apply, inputs: list[Any], at_start: AtPoint | None) -> list[Deferred]:
+    """Without `at_start` the op is not tried at any counts, and a shape that may follow one is taken to."""
     recent = _Recent()
     outputs = [Deferred(node, inputs, k, recent) for k in range(len(node.outputs))]
     for x, variable in zip(outputs, node.outputs, strict=True):
@@ -82,7 +83,7 @@ def deferred_outputs(node: Apply, inputs: list[Any], at_start: AtPoint) -> list[
     return outputs
 
 
-def _shape_may_vary(x: Deferred, at_start: AtPoint) -> bool:
+def _shape_may_vary(x: Deferred, at_start: AtPoint | None) -> bool:
     op = core_op(x.node)
     if any(isinstance(y, Deferred) and y.varies for y in x.inputs):
         return True
@@ -91,7 +92,7 @@ def _shape_may_vary(x: Deferred, at_start: AtPoint) -> bool:
     counts = (isinstance(y, Tensor) and "int" in v.type.dtype for y, v in zip(x.inputs, x.node.inputs, strict=True))
     if isinstance(op, Elemwise) or not any(counts):
         return False
-    return not is_dense(x.node.outputs[x.output]) or _follows_a_count(x, at_start)
+    return at_start is None or not is_dense(x.node.outputs[x.output]) or _follows_a_count(x, at_start)
 
 
 def _follows_a_count(x: Deferred, at_start: AtPoint) -> bool:

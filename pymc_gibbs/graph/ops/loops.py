@@ -29,7 +29,6 @@ from pymc_gibbs.algebra.expression import (
     constant,
     multiply,
     substitute,
-    take,
 )
 from pymc_gibbs.algebra.functions import at_most, function, maximum, minimum, truth
 from pymc_gibbs.algebra.loops import State, loop, row_of
@@ -84,13 +83,13 @@ class Loop(ScanParts):
             self.results[k] = self.results[k].broadcast_to(past.shape[1:])
 
     def _body(self) -> Any:
-        """An interpreter for any step. To learn the shape of an op that has no rule, it tries the first."""
-        now, first = list(self._now), {v: take(x, np.arange(v.size)) for v, x in self.rows.items()}
+        """An interpreter for any step."""
+        now, starts = list(self._now), dict[Formal, Node]()
         for own, past, lags in zip(self.formals, self.pasts, self.lags, strict=True):
             now += [Tensor(own[lag - 1] if past.node.size else past.node, past.shape[1:]) for lag in lags]
-            first |= {v: past[-lag].node for lag, v in enumerate(own, 1)}
+            starts |= {v: past[-lag].node for lag, v in enumerate(own, 1)}
         body = self.read(self.given | dict(zip(self.moving, now, strict=True)))
-        body.context = body.context.in_loop(first)
+        body.context = body.context.in_loop(self.steps, self.rows, starts)
         return body
 
     def _bound_counters(self) -> None:

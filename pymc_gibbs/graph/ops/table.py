@@ -73,7 +73,7 @@ def _alloc(node: Apply, inputs: list[Any]) -> Tensor:
 
 def _if_else(node: Apply, inputs: list[Any]) -> list[Any]:
     condition, first, second = inputs[0], taken(node, True, inputs), taken(node, False, inputs)
-    if any(a.shape != b.shape for a, b in zip(first, second, strict=True)):
+    if not all(map(is_dense, node.outputs)) or any(a.shape != b.shape for a, b in zip(first, second, strict=True)):
         raise NoRule
     return [elementwise(where, elementwise(truth, condition), a, b) for a, b in zip(first, second, strict=True)]
 
