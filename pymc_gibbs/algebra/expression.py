@@ -21,6 +21,7 @@ TINY = 1e-300  # the lower bound of what is strictly positive
 BELOW_ONE = 1 - 2.0**-53
 DEEP, WIDE = 32, 6  # levels, and arguments
 LONG_SUM = 64  # terms
+MOST_FORKS = 6  # a function that moves inside choices follows every path, and each fork doubles their number
 Interval = tuple[float, float]
 REALS: Interval = (-np.inf, np.inf)
 
@@ -36,6 +37,7 @@ class Node:
     digest: bytes
     variables: frozenset["Var"]
     depth = 0
+    forks = 0  # how deeply choices nest in both branches of others: their Strahler number
     finite = False  # whether it is a polynomial in variables, and so cannot be infinite
     guarded = False  # whether it holds a `Guard`
     has_routine = False  # whether it holds a `Routine`
@@ -52,7 +54,7 @@ class Node:
             self.guarded |= arg.guarded
             self.has_routine |= arg.has_routine
             self.finite &= arg.finite
-            self.depth = max(self.depth, 1 + arg.depth)
+            self.depth, self.forks = max(self.depth, 1 + arg.depth), max(self.forks, arg.forks)
         node = _interned.setdefault(key, self)
         if self.depth > DEEP:  # asked later, these would recurse as deep as a loop written in Python is long
             _ = node.interval, node.integer
@@ -553,7 +555,7 @@ def through_choice(function: Callable[[Node], Node], x: Node) -> Node | None:
         return broadcast(function(scalar), x.size)
     if isinstance(x, Pick):
         return pick(function(x.args[0]), x.args[1])
-    if isinstance(x, Where):
+    if isinstance(x, Where) and x.forks <= MOST_FORKS:
         return x.rebuild([x.args[0], function(x.args[1]), function(x.args[2])])
     return None
 
@@ -647,7 +649,9 @@ def where(condition: Node, a: Any, b: Any) -> Node:
     scalars, others = split_scalars([condition, a, b])
     if not others and a.size > 1:
         return broadcast(where(*scalars), a.size)
-    return Where().intern(a.size, [condition, a, b])
+    node = Where()
+    node.forks = min(a.forks, b.forks) + 1
+    return node.intern(a.size, [condition, a, b])
 
 
 def walk(roots: Iterable[Node], enter: Callable[[Node], bool] = lambda node: True) -> Iterator[Node]:

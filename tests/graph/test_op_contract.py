@@ -1,6 +1,7 @@
 """What PyTensor promises an op: no call on a branch that is not taken, its declared types, and its own meaning."""
 
 import math
+from functools import reduce
 
 import numba
 import numpy as np
@@ -92,6 +93,12 @@ def test_sampling_behind_an_ifelse(run):
     draws = draws_of(result, "a")
     assert_mean(draws, special.softmax(-(GRID**2 + (np.sqrt(GRID.clip(0)) - 0.5) ** 2) / 2) @ GRID)
     np.testing.assert_allclose(draws_of(result, "mean"), np.sqrt(draws.clip(0)))
+
+
+def test_a_long_chain_of_choices():
+    """A square that was moved inside each of them would follow 2**40 paths."""
+    source = "reduce(lambda s, t: ifelse(s > t / 20 - 1, 0.9 * s, s), range(40), a) ** 2"
+    assert_as_in_pytensor(source, reduce=reduce)
 
 
 def test_what_is_linear_on_a_branch_stays_conjugate():

@@ -77,6 +77,42 @@ def test_what_has_no_rule_is_called_in_python_at_its_true_length(source):
     assert_as_in_pytensor(source, in_python=True, smooth=False)
 
 
+def generated(seed):
+    """Slices of slices, with ends that may be negative or out of range, and what is then done with them."""
+    rng = np.random.default_rng(seed)
+
+    def one(*options):
+        return options[rng.integers(len(options))]
+
+    def part():
+        start, stop = (one("", "", "k", "-k", "k - 3", "2 * k - 4", "7 - k", "2", "-2") for _ in range(2))
+        return f"[{start} : {stop} : {one('', '', '', '2', '-1', '-2')}]"
+
+    def vector(depth):
+        if not depth:
+            return one("x", "(x * a)", "y", "pt.full((k,), a)", "(a * pt.arange(1, 2 * k, 2))")
+        x, other, where = vector(depth - 1), vector(depth - 1), part()
+        return one(
+            *[f"{x}{where}"] * 4,
+            f"pt.concatenate([{x}, {other}])",
+            f"pt.sin({x})",
+            f"{x}.cumsum()",
+            f"{x}{where}.{one('set', 'inc')}(a)",
+            f"(z := {x}){where}.{one('set', 'inc')}(z{where}[::-1] ** 2)",
+            f"((z := {x}) * z[::-1])",
+            f"ifelse(a > 0, {x}, {other})",
+            f"pt.outer(x[:2], {x}).sum(0)",
+            f"scan(lambda v, s: pt.sin(s) + v, [pt.concatenate([y[:1], {x}])], [a])",
+        )
+
+    return vector(3)
+
+
+@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(k, marks=pytest.mark.long) for k in range(6, 300))])
+def test_generated_slices(seed):
+    assert_as_in_pytensor(generated(seed))
+
+
 def halvings(count):
     return pytensor.scan(lambda x: x / 2 + 1, outputs_info=[pt.zeros(())], n_steps=count, return_updates=False)
 

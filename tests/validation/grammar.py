@@ -12,9 +12,13 @@ from functools import partial
 import numpy as np
 import pymc as pm
 import pytensor
+import pytensor.sparse
 import pytensor.tensor as pt
+import scipy.sparse
 from pymc.distributions import transforms
 from pytensor.scan.utils import until
+
+from tests.validation import own_ops
 
 SHAPES = [(4,), (3,), (), (2, 3), (6,), (3, 1), (1,), (2, 2), (1, 2)]
 MOST_VARIABLES = 4
@@ -26,6 +30,7 @@ HAS_WISHART = int(pm.__version__.split(".")[0]) >= 6
 def build(source, plus=pt.add):
     with pm.Model() as model:
         names = {"np": np, "pm": pm, "pt": pt, "tr": transforms, "nan": np.nan, "plus": plus}
+        names |= {"ifelse": pytensor.ifelse, "ps": pytensor.sparse, "sparse": scipy.sparse, "own": own_ops}
         exec(source, names | {"scan": partial(pytensor.scan, return_updates=False), "until": until})
     return model
 
@@ -104,6 +109,9 @@ class Writer:
             self.one(self.topics, self.tastes)
         if self.rarely(12):
             self.selection()
+        if self.rarely(6):
+            self.room = 2
+            self.one(self.lazy_branch, self.foreign_op, self.varying_length, self.renewal, self.sparse_product)
         return "\n".join([*["pm.modelcontext(None).check_bounds = False"] * unchecked, *self.lines])
 
     # Constants and leaves
@@ -731,6 +739,44 @@ class Writer:
         self.lines.append(f"states, others = scan({step}, [{sequence}], [{past}, None], [{real(shape)}])")
         whole = [] if stops else ["states", "(states + others)[::2]"]
         self.line("Potential", f"-pt.tanh({self.one(*whole, 'states[-1]', 'others.sum()')} - 0.4) ** 2")
+
+    def doubles(self, shape):
+        return f"pt.as_tensor({self.leaf('real', shape)}).astype('float64')"
+
+    def lazy_branch(self):
+        """The branch that is not taken would raise, or read out of range."""
+        x, other = self.doubles(()), self.doubles(())
+        guarded = self.one("own.root({} - 0.3)", "pt.as_tensor([0.4, 1.7])[(4 * ({} <= 0.3) + 1).astype(int)]")
+        self.seen(f"ifelse({x} > 0.3, {guarded.format(x)}.astype('float64'), {other})", ())
+
+    def foreign_op(self):
+        data = f"pt.constant({literal(self.numbers('real', (3,)))}.astype('float32'))"
+        self.seen(self.one("own.doubled_sums({})", f"own.times_floats({{}}, {data})").format(self.doubles((3,))), (3,))
+
+    def varying_length(self):
+        k, x = f"({self.label(3, ())} + 1)", self.doubles((4,))
+        path = self.one(
+            f"{x}[{self.one(':{}', '{}:', '-{}::-1', '{}::2').format(k)}]",
+            f"scan(lambda s: pt.sin(s) + 1, None, [{x}[0]], n_steps={k})",
+            f"scan(lambda x, s: s / 2 + x, [{x}[{k}:]], [pt.zeros((), 'float64')])",
+        )
+        self.seen(self.one("{}[-1]", "{}.sum()", "pt.concatenate([{}, np.ones(2)])[2]").format(path), ())
+
+    def renewal(self):
+        new = self.one("r * c[t - 1]", "r * c[:t].mean()", "pt.tanh(r * c[:t][::-1] @ pt.arange(4.0)[:t])")
+        start, rate = self.doubles((4,)), self.doubles(())
+        by_days = f"scan(lambda t, c, r: c[t].set({new}), [pt.arange(1, 4)], [{start}], [{rate}])"
+        counter = "pt.constant(1, dtype='int64')"
+        by_counter = (
+            f"scan(lambda t, c, r: [t + 1, c[t].set({new})], None, [{counter}, {start}], [{rate}], n_steps=3)[1]"
+        )
+        self.seen(f"{self.one(by_days, by_counter)}[-1]", (4,))
+
+    def sparse_product(self):
+        entries = self.numbers("real", (3, 3)) * self.numbers(2, (3, 3)) + np.eye(3, k=1)
+        fixed = f"ps.as_sparse_variable(sparse.{self.one('csr', 'csc')}_matrix({literal(entries)}))"
+        matrix = self.one("({0} * {1})", "({0} * {1} + {0}.T)", "ps.structured_exp({0} * pt.tanh({1}))")
+        self.seen(f"ps.dot({matrix.format(fixed, self.doubles(()))}, {self.doubles((3,))})", (3,))
 
     def walk(self):
         shape = self.one((4,), (3, 2))

@@ -57,7 +57,7 @@ class Evaluation:
 
     def __init__(self, inputs, outputs):
         self.inputs, self.outputs, self.nodes = inputs, outputs, list(toposort(outputs, inputs))
-        self.values = {}
+        self.values, self.is_lazy = {}, any(map(_is_if_else, self.nodes))
         for node in self.nodes:
             node.op.prepare_node(node, None, None, "py")
 
@@ -71,10 +71,29 @@ class Evaluation:
 
         for node in self.nodes:
             if node.outputs[0] not in values or not changed.isdisjoint(node.inputs):
-                values |= zip(node.outputs, _performed(node, list(map(value_of, node.inputs))), strict=True)
+                values |= zip(node.outputs, self._results(node, list(map(value_of, node.inputs))), strict=True)
                 changed.update(node.outputs)
-        self.values = values
-        return list(map(value_of, self.outputs))
+        self.values, results = values, list(map(value_of, self.outputs))
+        for error in (x for x in results if isinstance(x, Exception)):
+            raise error
+        return results
+
+    def _results(self, node, arguments):
+        """An error is a value, until it is known not to lie on a branch that an `ifelse` leaves."""
+        if _is_if_else(node) and not isinstance(arguments[0], Exception):
+            return arguments[1 : 1 + node.op.n_outs] if arguments[0] else arguments[1 + node.op.n_outs :]
+        for error in (x for x in arguments if isinstance(x, Exception)):
+            return [error] * len(node.outputs)
+        try:
+            return _performed(node, arguments)
+        except (ValueError, IndexError) as error:
+            if not self.is_lazy:
+                raise
+            return [error] * len(node.outputs)
+
+
+def _is_if_else(node):
+    return type(node.op).__name__ == "IfElse"
 
 
 def _performed(node, arguments):

@@ -132,5 +132,5 @@ class _Compiled:
         """The last is the default one, whose rewrites may replace the op by others."""
         for backend in own_backends(self.node.op) if is_foreign(self.node.op) else ["thunk"]:
             if backend != "python":
-                yield "NUMBA" if backend == "numba" else Mode("py" if backend == "thunk" else "cvm", None)
+                yield Mode({"thunk": "py", "c": "cvm", "numba": "numba"}[backend], None)
         yield None

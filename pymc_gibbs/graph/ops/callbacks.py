@@ -107,6 +107,10 @@ def _follows_a_count(x: Deferred, at_start: AtPoint) -> bool:
     return len(shapes) > 1
 
 
+class ShapeChanged(ValueError):
+    """An op has given a result of another shape than at the start."""
+
+
 class _Argument(NamedTuple):
     position: int
     shape: tuple[int, ...]
@@ -125,7 +129,7 @@ class _Function:
     def __call__(self, *arguments: np.ndarray) -> np.ndarray:
         result = self.shaped(*arguments)
         if result.shape != self.shape:
-            raise ValueError(f"the shape of {self.root.node.op} changed from {self.shape} to {result.shape}")
+            raise ShapeChanged(f"the shape of {self.root.node.op} changed from {self.shape} to {result.shape}")
         return result.ravel()
 
     def shaped(self, *arguments: np.ndarray) -> np.ndarray:

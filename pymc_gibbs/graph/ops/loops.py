@@ -73,7 +73,7 @@ class Loop(ScanParts):
         self._bound_counters()
         body = self._body()
         if any(
-            isinstance(body(x), Deferred) and body(x).varies and not isinstance(body(x), Ragged) for x in self.outputs
+            isinstance(body(x), Deferred) and not isinstance(body(x), Ragged) for x in self.outputs
         ):
             raise NoRule
         self.results = [body.tensor(x) for x in self.outputs]

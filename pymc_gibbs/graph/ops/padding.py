@@ -37,7 +37,7 @@ class Padded(NamedTuple):
         if room == self.room:
             return self.values
         if not self.room:
-            raise NoRule
+            return as_tensor(np.zeros([n if k != self.axis else room for k, n in enumerate(self.values.shape)]))
         return self.values.at(self.values.positions.take(np.arange(room), self.axis, mode="clip"))
 
     def of_length(self, length: Any) -> "Padded":
