@@ -62,6 +62,29 @@ def test_a_state_space_model_with_gaps_and_a_stationary_start():
     assert_mean(draws_of(result, "ar_params"), mass @ grid)
 
 
+def test_a_kalman_filter_that_stops_once_it_has_converged():
+    statespace = pytest.importorskip("pymc_extras.statespace")
+    if not hasattr(statespace.filters, "ConvergentFilter"):
+        pytest.skip("this release has no convergent filter")
+    n, grid = 60, np.linspace(-1, 1, 401)[1:-1]
+
+    def covariance(a, b=0.4):
+        later = (1 + a * b) * (a + b) * a ** np.arange(n - 1)
+        return linalg.toeplitz(np.r_[1 + 2 * a * b + b**2, later]) / (1 - a**2)
+
+    y = np.random.default_rng(0).multivariate_normal(np.zeros(n), covariance(0.6))
+    space = statespace.BayesianSARIMAX(order=(1, 0, 1), verbose=False, filter_type="convergent")
+    with pm.Model(coords=space.coords) as model:
+        pm.Deterministic("sigma_state", pm.math.constant(1.0, dtype="float64"))
+        pm.Deterministic("ma_params", pm.math.constant(np.array([0.4])), dims="lag_ma")
+        pm.Uniform("ar_params", -1, 1, dims="lag_ar")
+        space.build_statespace_graph(pd.DataFrame(y, pd.date_range("2020-01-01", periods=n)))
+    entry = pg.explain(model)["ar_params"]
+    assert "PyMC" not in entry.method and "Python" not in entry.reason
+    mass = special.softmax([stats.multivariate_normal.logpdf(y, cov=covariance(a)) for a in grid])
+    assert_mean(draws_of(via_pg(model, 1000, tune=300), "ar_params"), mass @ grid)
+
+
 def test_a_media_mix_model_with_weibull_adstock():
     mmm = pytest.importorskip("pymc_marketing.mmm")
     rng, weeks = np.random.default_rng(0), 80

@@ -6,7 +6,7 @@ unknown result, never a guess.
 
 import contextlib
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from functools import partial
 from typing import Any
 
@@ -16,6 +16,7 @@ from pymc.logprob.utils import CheckParameterValue
 from pymc.ode import DifferentialEquation
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.op import Op
 from pytensor.scan.op import Scan
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
@@ -42,11 +43,16 @@ WITH_BODIES = {Scan: loops.scan, DifferentialEquation: differential_equation}
 
 
 class Interpreter(Walker):
-    """`doubts` gathers the reasons why tensors that were asked for may not be what PyMC would compute."""
+    """`doubts` gathers the reasons why tensors that were asked for may not be what PyMC would compute.
 
-    def __init__(self, given: Mapping[Variable, Any], at_start: AtPoint, checks: bool = True) -> None:
+    The `varying` ops have been seen to change their shapes.
+    """
+
+    def __init__(
+        self, given: Mapping[Variable, Any], at_start: AtPoint, checks: bool = True, varying: Collection[Op] = ()
+    ) -> None:
         super().__init__(given, checks=checks)
-        self.at_start = at_start
+        self.at_start, self.varying = at_start, varying
         self.doubts: list[str] = []
         self._doubtful: dict[Variable, str] = {}
         self._twin: Interpreter | None = None
@@ -79,11 +85,11 @@ class Interpreter(Walker):
 
     def apart(self, given: Mapping[Variable, Any]) -> "Interpreter":
         """An interpreter for a graph that is no part of this one."""
-        return type(self)(given, self.at_start, self.checks)
+        return type(self)(given, self.at_start, self.checks, self.varying)
 
     def as_written(self, variable: Variable) -> Any:
         """The value of a variable that has been read, with the last digit that its own operations give it."""
-        twin = self._twin = self._twin or _AsWritten({}, self.at_start, self.checks)
+        twin = self._twin = self._twin or _AsWritten({}, self.at_start, self.checks, self.varying)
         twin.context, pending, seen = self._present, [variable], set()
         while pending:
             x = pending.pop()
@@ -159,10 +165,16 @@ class Interpreter(Walker):
                 return way(node, inputs)
         at_start = self._present.example(self.at_start)
         results = deferred_outputs(node, inputs, None if self._present.conditions else at_start)
-        return [
-            settle(x, self, at_start) if _is_real(output) and not x.varies else x
-            for x, output in zip(results, node.outputs, strict=True)
-        ]
+        return [self._settled(x, output, at_start) for x, output in zip(results, node.outputs, strict=True)]
+
+    def _settled(self, x: Deferred, output: Variable, at_start: AtPoint) -> Tensor | Deferred:
+        """A tensor, if it keeps one shape. An empty one would never be computed again, so no change would show."""
+        x.varies |= x.shape is None and x.node.op in self.varying
+        if x.varies or not _is_real(output):
+            return x
+        tensor = settle(x, self, at_start)
+        x.varies = x.shape is None and not tensor.node.size
+        return x if x.varies else tensor
 
     def _by_rule(self, node: Apply, inputs: list[Any]) -> list[Any]:
         op = core_op(node)

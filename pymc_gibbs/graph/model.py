@@ -11,6 +11,7 @@ import pymc as pm
 from pymc.distributions.distribution import PartialObservedRV
 from pymc.distributions.simulator import SimulatorRV
 from pytensor.graph.basic import Variable
+from pytensor.graph.op import Op
 from pytensor.graph.traversal import ancestors
 
 from pymc_gibbs.algebra.expression import Node, add, is_constant, linear_parts
@@ -39,7 +40,9 @@ from pymc_gibbs.runtime.program import Point
 class ModelGraph:
     """A model as it stands now, with the present values of its data. `distrusted` terms go to PyMC, for a reason."""
 
-    def __init__(self, model: pm.Model, distrusted: Mapping[str, str] | None = None) -> None:
+    def __init__(
+        self, model: pm.Model, distrusted: Mapping[str, str] | None = None, varying: Sequence[Op] = ()
+    ) -> None:
         self.model, self.distrusted = model, dict(distrusted or {})
         self.graph = detach(model)
         self.free = {name_of(model, rv): rv for rv in model.free_RVs}
@@ -49,7 +52,7 @@ class ModelGraph:
         self._initial_values = InitialPoint(model, self.graph, self.observed)
         self._start = self._initial_values({}, np.random.default_rng(0))
         self.unreadable: dict[str, str] = {}  # the terms that PyMC evaluates for us, and why
-        self.interpreter = TailInterpreter(self._given(self.observed), self.at_start, model.check_bounds)
+        self.interpreter = TailInterpreter(self._given(self.observed), self.at_start, model.check_bounds, varying)
         for name, rv in self.free.items():
             with about(name):
                 self._add_unknown(name, rv)

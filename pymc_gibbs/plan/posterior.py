@@ -12,6 +12,7 @@ from pymc_gibbs.algebra.expression import Var, unpacked
 from pymc_gibbs.errors import SelfCheckError
 from pymc_gibbs.graph.data_watch import DataWatch
 from pymc_gibbs.graph.model import ModelGraph
+from pymc_gibbs.graph.ops.callbacks import ShapeChanged
 from pymc_gibbs.graph.unreadable import Unreadable
 from pymc_gibbs.kernels.core.blas_threads import one_blas_thread
 from pymc_gibbs.plan.checks import self_check
@@ -38,8 +39,9 @@ class Posterior:
     @one_blas_thread()
     def __init__(self, model: pm.Model, hint: Mapping[str, Any] | None = None) -> None:
         self.data = DataWatch(model)
+        self._varying: list[Any] = []
         distrusted: dict[str, str] = {}
-        while mismatches := self._read(model, hint, distrusted):
+        while mismatches := self._read_at_true_shapes(model, hint, distrusted):
             for name, mismatch in mismatches.items():
                 self_check.report(mismatch, f"PyMC evaluates {name!r} instead, and its steps get the variables in it")
                 distrusted[name] = self_check.DISAGREES
@@ -48,8 +50,18 @@ class Posterior:
     def checked(self) -> bool:
         return self.reading is not None
 
+    def _read_at_true_shapes(self, *arguments: Any) -> Mismatches:
+        """A user's op is taken to keep the shape that it has at the start, until it is seen not to."""
+        while True:
+            try:
+                return self._read(*arguments)
+            except ShapeChanged as change:
+                if change.op in self._varying:
+                    raise
+                self._varying.append(change.op)
+
     def _read(self, model: pm.Model, hint: Mapping[str, Any] | None, distrusted: Mapping[str, str]) -> Mismatches:
-        self.graph = ModelGraph(model, distrusted)
+        self.graph = ModelGraph(model, distrusted, self._varying)
         self.target = Target(self.graph.unknowns.values(), self.graph.factors)
         check_propriety(self.target)
         self.starts = Starts(self.target, self.graph.range_conditions)

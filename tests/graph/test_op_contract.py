@@ -164,6 +164,20 @@ def test_an_op_whose_length_follows_a_count():
     assert_as_in_pytensor("squares(k).sum() * a", in_python=True, smooth=False, squares=FirstSquares())
 
 
+class Positives(Op):
+    itypes, otypes = [pt.dvector], [pt.dvector]
+
+    def perform(self, node, inputs, outputs):
+        outputs[0][0] = inputs[0][inputs[0] > 0]
+
+
+@pytest.mark.parametrize("shift", [0, 0.1])  # it starts empty, or full
+def test_an_op_whose_length_follows_real_values(shift):
+    assert_as_in_pytensor(
+        f"(positives(x + {shift}) ** 2).sum() * a", in_python=True, smooth=False, positives=Positives()
+    )
+
+
 def doubled(parent):
     class Doubled(parent):
         def perform(self, node, inputs, outputs):

@@ -110,6 +110,8 @@ def _follows_a_count(x: Deferred, at_start: AtPoint) -> bool:
 class ShapeChanged(ValueError):
     """An op has given a result of another shape than at the start."""
 
+    op: Any = None
+
 
 class _Argument(NamedTuple):
     position: int
@@ -129,7 +131,9 @@ class _Function:
     def __call__(self, *arguments: np.ndarray) -> np.ndarray:
         result = self.shaped(*arguments)
         if result.shape != self.shape:
-            raise ShapeChanged(f"the shape of {self.root.node.op} changed from {self.shape} to {result.shape}")
+            error = ShapeChanged(f"the shape of {self.root.node.op} changed from {self.shape} to {result.shape}")
+            error.op = self.root.node.op
+            raise error
         return result.ravel()
 
     def shaped(self, *arguments: np.ndarray) -> np.ndarray:

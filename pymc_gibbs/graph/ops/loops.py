@@ -72,9 +72,7 @@ class Loop(ScanParts):
         ]
         self._bound_counters()
         body = self._body()
-        if any(
-            isinstance(body(x), Deferred) and not isinstance(body(x), Ragged) for x in self.outputs
-        ):
+        if any(isinstance(body(x), Deferred) and not isinstance(body(x), Ragged) for x in self.outputs):
             raise NoRule
         self.results = [body.tensor(x) for x in self.outputs]
         self._has_layouts = any(isinstance(x, Deferred) for x in body.values.values())  # which cannot be vectorised
