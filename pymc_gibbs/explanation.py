@@ -9,7 +9,7 @@ import pymc as pm
 
 from pymc_gibbs import tables
 from pymc_gibbs.algebra.calls import python_ops
-from pymc_gibbs.algebra.expression import Pack, Var, unpacked
+from pymc_gibbs.algebra.expression import Pack, Var
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.plan.forward import FORWARD
 from pymc_gibbs.plan.planner import Planned
@@ -73,7 +73,7 @@ class Plan(Mapping[str, Entry]):
 
 
 def _describe(update: Update, v: Var) -> str:
-    partners = [other.name for other in update.variables[: MOST_NAMED + 1] if other is not v][:MOST_NAMED]
+    partners = [other.name for other in update.variables[: MOST_NAMED + 1] if other.name != v.name][:MOST_NAMED]
     latents = dict.fromkeys(augmentation.kind for augmentation in update.view.needs)
     partners += [f"and {more} more"] if (more := len(update.variables) - 1 - MOST_NAMED) > 0 else []
     details = [f"as a part of {v.name}"] if isinstance(v, Pack) else []
@@ -84,21 +84,23 @@ def _describe(update: Update, v: Var) -> str:
 
 def summarise(planned: Planned, variables: Sequence[Var]) -> Plan:
     plain = {id(update) for update in (*planned.plain_updates, *planned.afterwards)}
-    updates: dict[Var, list[Update]] = defaultdict(list)
+    updates: dict[str, list[Update]] = defaultdict(list)  # by name, which a non-centred form shares
     children: dict[str, dict[Factor, None]] = defaultdict(dict)
     for update in sorted(planned.updates, key=lambda update: update.extra):
         for v in update.variables:
-            updates[v].append(update)
+            updates[v.name].append(update)
         # After a change of coordinates, factors hold a stand-in of the variable's name.
         names = {v.name for v in update.variables if not update.extra}
         for factor in update.view.factors:
             for name in names.intersection(x.name for x in factor.logp.variables):
                 children[name][factor] = None
-    planned_as = {part: v for v in updates for part in unpacked([v])}
+    planned_as = {
+        part: v for update in planned.updates for v in update.variables if isinstance(v, Pack) for part in v.parts
+    }
     entries: dict[Var, Entry] = {}
     for part in variables:
         if (v := planned_as.get(part, part)) not in entries:
-            entries[v] = _entry(v, updates[v], plain, children[v.name], planned.reasons.get(part))
+            entries[v] = _entry(v, updates[v.name], plain, children[v.name], planned.reasons.get(part))
     return Plan({v.name: entries[planned_as.get(v, v)] for v in variables})
 
 

@@ -36,10 +36,23 @@ PLAN = [
         "schedule",
         "gaussian",
         "coordinates",
+        "reach",
         "discrete",
         "rules",
     ),
-    *("smooth", "moves", "choice", "forward", "starts", "checks", "planner", "iteration", "posterior", "listing"),
+    *(
+        "smooth",
+        "moves",
+        "vanishing",
+        "choice",
+        "forward",
+        "starts",
+        "checks",
+        "planner",
+        "iteration",
+        "posterior",
+        "listing",
+    ),
 ]
 
 

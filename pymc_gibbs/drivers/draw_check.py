@@ -19,9 +19,11 @@ _log = logging.getLogger("pymc_gibbs")
 
 
 def has_its_digits(point: Point) -> bool:
-    """A value that has rounded onto its bound is none that we computed with, and the square of a tiny scale is 0."""
+    """A value that has rounded onto its bound is none that we computed with, and the square of a tiny one is 0."""
     least = {v: max(v.lower, LEAST_SCALE) if v.lower > 0 else v.lower for v in point}
-    return all(((x >= least[v]) & (x <= v.upper)).all() for v, x in point.items())
+    return all(
+        ((x >= least[v]) & (x <= v.upper) & ((x == 0) | (np.abs(x) >= LEAST_SCALE))).all() for v, x in point.items()
+    )
 
 
 def check_points(check: ReadingCheck, points: Iterable[Point], outputs: bool = False) -> list[str]:

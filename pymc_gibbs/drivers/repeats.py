@@ -20,8 +20,9 @@ def continuous_variables(assignments: Sequence[Assignment]) -> dict[str, Var]:
     found = {}
     for assignment in assignments:
         forward = {v for update in assignment.planned.afterwards for v in update.variables}
-        for v in assignment.planned.variables:
-            unknown = assignment.posterior.target.unknowns[v]
+        unknowns = assignment.posterior.target.unknowns
+        for v in filter(unknowns.__contains__, assignment.planned.variables):
+            unknown = unknowns[v]
             tied = unknown.shape[len(unknown.shape) - unknown.core :]
             if v.size and v not in forward and unknown.kind not in ("integer", "transformed") and 1 not in tied:
                 found[v.name] = v

@@ -25,6 +25,7 @@ from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.plan.packing import packed
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
+from pymc_gibbs.plan.vanishing.holding import rounded_away
 from pymc_gibbs.runtime.evaluator import Evaluator
 from pymc_gibbs.runtime.program import Point
 
@@ -51,6 +52,7 @@ def checked_draws(idata: Any, posterior: Posterior) -> Stored:
     most = min(balance.MOST, max(balance.FEWEST, MOST_NUMBERS / max(1, sum(v.size for v in variables))))
     kept = evenly(stored.length, math.ceil(most / stored.chains))
     draws = {v: x.reshape(stored.chains, kept.size, -1) for v, x in stored.rows(held, "", kept).items()}
+    _check_digits(posterior, draws)
     if len(held) < len(variables):
         _check_balance(posterior, draws | _completion(posterior, draws), held)
         return stored
@@ -60,6 +62,18 @@ def checked_draws(idata: Any, posterior: Posterior) -> Stored:
     if gap > OTHER and not _at_bounds(draws) and _records_this_density(posterior, stored):
         raise _misfit(f"it differs from the log density that the sampler recorded, by about {gap:.2g} between draws")
     return stored
+
+
+def _check_digits(posterior: Posterior, draws: Draws) -> None:
+    """A chain may hold effects in another form than the model's, and store them rounded to their mean."""
+    count = max((x.shape[0] * x.shape[1] for x in draws.values()), default=0)
+    for name, rows in rounded_away(posterior.graph, posterior.target).items():
+        if rows.variables <= draws.keys() and (_values(total(rows), draws, np.arange(count)) > 0).any():
+            raise ValueError(
+                f"In some draws {name!r} is too close to its mean for a double to hold the difference. The draws "
+                "are sound, but no density can be computed from them. Write the effects non-centred, or give their "
+                "spread a prior that keeps it from vanishing."
+            )
 
 
 def _misfit(what: str) -> ValueError:

@@ -1,12 +1,12 @@
 """A model as the planner sees it: unknowns, and the factors of their joint density."""
 
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Literal
 
 import numpy as np
 
-from pymc_gibbs.algebra.expression import Node, Var
+from pymc_gibbs.algebra.expression import Node, Var, substitute
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,19 @@ class Factor:
     weight: Node | float = 1.0
     label: Var | None = None
     parts: tuple["Factor", ...] = ()
+
+    def replaced(self, values: Mapping[Var, Node]) -> "Factor":
+        """The same factor, with expressions in place of some variables."""
+        if not (values := {v: values[v] for v in self.logp.variables if v in values}):
+            return self
+        return replace(
+            self,
+            logp=substitute(self.logp, values),
+            value=self.value and substitute(self.value, values),
+            parameters={name: substitute(x, values) for name, x in self.parameters.items()},
+            weight=substitute(self.weight, values) if isinstance(self.weight, Node) else self.weight,
+            parts=tuple(part.replaced(values) for part in self.parts),
+        )
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,7 +56,8 @@ def stat_names(planned: Planned) -> list[str]:
 
 def sweep_of(planned: Planned, request: Request) -> list[Statement]:
     """The plain sweep, with no trial."""
-    return [*sweep(planned.units, request.scan, request.weights), *in_sequence([Block(planned.afterwards)])]
+    plain = sweep(planned.units, request.scan, request.weights)
+    return [*planned.enter, *plain, *in_sequence([Block(planned.afterwards)])]
 
 
 def floor_of(draws: int, tune: int) -> tuple[float, float]:
@@ -93,7 +94,10 @@ def iteration_of(
     stats = {name: values[name] for name in stat_names(planned)}
     statements: list[Statement] = [
         *([Assign(REPORT, constant(0.0, Report.place("energy")))] if "diverging" in stats else []),
+        *planned.enter,
         *trial.statements,
         *in_sequence([Block(planned.afterwards)]),
     ]
-    return Iteration(statements, [trial, Recovery(planned.control, variables, planned.point)], stats)
+    return Iteration(
+        statements, [trial, Recovery(planned.control, [*variables, *planned.memory], planned.point)], stats
+    )

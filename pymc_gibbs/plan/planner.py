@@ -22,6 +22,7 @@ from pymc_gibbs.plan.smooth.updates import laplace_independence
 from pymc_gibbs.plan.target import Target, first_that_holds
 from pymc_gibbs.plan.update import Block, Candidate, Conditional, Refused, Update, View
 from pymc_gibbs.runtime.program import Point
+from pymc_gibbs.runtime.statements import Statement
 
 _KINDS = {
     "real": "continuous",
@@ -38,6 +39,7 @@ class Planned:
     """`units` are what a scan chooses among. `reasons` say why variables have no exact update.
 
     The updates `afterwards` run in order once the sweeps of an iteration are done; no sweep reads their variables.
+    Where the sweeps hold a variable in another form, `enter` leads into it, with the help of `memory`.
     """
 
     units: list[list[Block]] = field(default_factory=list)
@@ -47,6 +49,8 @@ class Planned:
     control: Control = field(default_factory=Control)
     point: Point = field(default_factory=dict)  # somewhere in the support
     target: Target | None = None  # in whose variables the updates are written
+    enter: Sequence[Statement] = ()
+    memory: Sequence[Var] = ()
 
     @property
     def plain_updates(self) -> list[Update]:

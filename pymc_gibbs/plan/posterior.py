@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pymc as pm
 
-from pymc_gibbs.algebra.expression import Var, unpacked
+from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.errors import SelfCheckError
 from pymc_gibbs.graph.data_watch import DataWatch
 from pymc_gibbs.graph.model import ModelGraph
@@ -23,9 +23,11 @@ from pymc_gibbs.plan.forward import split_off_forward_draws
 from pymc_gibbs.plan.packing import packed
 from pymc_gibbs.plan.pausing import collecting_rarely
 from pymc_gibbs.plan.planner import Planned, plan_updates
+from pymc_gibbs.plan.reach import out_of_far_tails
 from pymc_gibbs.plan.request import Request
 from pymc_gibbs.plan.starts import Starts, ZeroProbability
 from pymc_gibbs.plan.target import Target
+from pymc_gibbs.plan.vanishing.holding import held
 from pymc_gibbs.runtime.program import Point
 
 
@@ -69,7 +71,7 @@ class Posterior:
         # The seed is fixed: a plan must not depend on the run, or on the process that builds it.
         rng = np.random.default_rng(0)
         for given in [{}, hint] if hint else [{}]:
-            self.target.point = self.graph.start(given, rng)
+            self.target.point = self._centre(given, rng)
             with contextlib.suppress(ZeroProbability):
                 first = self.starts.disperse(self.target.point, list(self.target.point), rng)
                 self.starts.check_ranges(first)
@@ -98,11 +100,18 @@ class Posterior:
         if self.checked and target is not rest and (mismatch := self_check.check_packing(rest, target)):
             self_check.report(mismatch, "The variables are planned one by one instead")
             return self.plan(replace(request, packs=False))
-        planned = plan_updates(target, asked, self.graph.initialised) if names else Planned()
-        if self.checked and (mismatches := self_check.check_conditionals(target, planned.updates)):
+        form = held(self.graph, target, asked)
+        planned = plan_updates(form.target, asked, self.graph.initialised) if names else Planned()
+        if not {change.standard for change in form.changes} <= set(
+            planned.variables
+        ):  # PyMC's steps know no other form
+            return self.plan(replace(request, standardises=False))
+        planned.enter, planned.memory, planned.afterwards = form.enter, form.memory, list(form.leave)
+        planned.reasons = {part: why for v, why in planned.reasons.items() for part in form.written([v])}
+        if self.checked and (mismatches := self_check.check_conditionals(form.target, planned.updates)):
             for _, mismatch in mismatches:
                 self_check.report(mismatch, "PyMC's steps get its variables instead")
-            self._refuse([v for update, _ in mismatches for v in unpacked(update.variables)])
+            self._refuse([v for update, _ in mismatches for v in form.written(update.variables)])
             return self.plan(request)
         planned.afterwards += forward
         planned.afterwards += range_checks(self.graph.range_conditions, planned.variables)
@@ -116,5 +125,11 @@ class Posterior:
 
     def start(self, given: Mapping[str, Any], rng: np.random.Generator) -> Point:
         """A chain's start: the initial values `given` here or in the model, and the rest dispersed."""
-        point = self.graph.start(given, rng)
-        return self.starts.disperse(point, [v for v in point if v.name not in {*given, *self.graph.initialised}], rng)
+        return self.starts.disperse(self._centre(given, rng), self._without_values(given), rng)
+
+    def _centre(self, given: Mapping[str, Any], rng: np.random.Generator) -> Point:
+        return out_of_far_tails(self.target, self.graph.start(given, rng), self._without_values(given))
+
+    def _without_values(self, given: Mapping[str, Any]) -> list[Var]:
+        chosen = {*given, *self.graph.initialised}
+        return [v for v in self.target.unknowns if v.name not in chosen]

@@ -23,6 +23,7 @@ class Request:
     degrees: float | None = None  # of an independence proposal; None to choose and adapt it
     target_accept: float = 0.8  # of NUTS
     max_treedepth: int = 10
+    standardises: bool = True  # False where the chain must hold the effects as they were written
     hamiltonian: bool = True  # False where one of PyMC's steps reports the Hamiltonian statistics
     packs: bool = True  # whether many variables of one role may be planned as one
 

@@ -33,10 +33,8 @@ class Target:
         ascending = [u.var for u in unknowns if u.order == 1 and len(u.shape) == 1]
         self.factors = [with_plain_bounds(form, ascending) for factor in factors for form in normal_form(factor)]
         self.point: Point = {}
-        self._positions: tuple[Any, dict[Var, list[int]]] = (
-            None,
-            {},
-        )  # a list of factors, and its index by variable
+        self.far_reaching: frozenset[Var] = frozenset()  # scales whose children keep their digits, however far they go
+        self._positions: tuple[Any, dict[Var, list[int]]] = None, {}  # a list of factors, and its index by variable
         self._forbidden: Collection[str] = ()  # kinds of augmentation
         self._has_walls = True
         self._changes: list[dict[Node, Node]] = []
@@ -72,6 +70,12 @@ class Target:
         """The same posterior with some factors in equal forms, which have other latents."""
         other = copy.copy(self)
         other.factors = [equals.get(factor, factor) for factor in self.factors]
+        return other
+
+    def with_unknowns(self, unknowns: Collection[Unknown], factors: Sequence[Factor]) -> "Target":
+        """The same posterior over other variables. Its `point` is yet to be given their values."""
+        other = copy.copy(self)
+        other.unknowns, other.factors = {unknown.var: unknown for unknown in unknowns}, list(factors)
         return other
 
     def integrated(self, variable: Var, factors: Collection[Factor], remaining: Sequence[Factor]) -> "Target":

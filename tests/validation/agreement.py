@@ -2,6 +2,7 @@
 
 import copy
 from collections import Counter
+from dataclasses import replace
 
 import numpy as np
 import pymc as pm
@@ -250,6 +251,8 @@ class Comparison:
         point = {v: chain.machine[v].copy() for v in start}
         if beyond_doubles(point):
             return ["runs that end where only a logarithm holds a draw"]
+        if planned.enter and any(x.min(initial=0) < np.log(LEAST_SCALE) for x in point.values()):
+            return ["runs that end where only a logarithm holds a scale"]
         assert self.read(point) > -np.inf, f"the sweeps left the support: {self.named(point)}"
         if not has_its_digits(point):
             return ["runs that end at a scale whose square is 0"]
@@ -275,14 +278,17 @@ def _compare(source):
         comparison.oracle = Oracle(build(source, lambda a, b: a.astype(int) + b))
         comparison.check_factors(start)
     comparison.check_deterministics(start)
-    planned = posterior.plan(Request(tuple(posterior.graph.unknowns), max_treedepth=5))
+    request = Request(tuple(posterior.graph.unknowns), max_treedepth=5)
+    by_default = posterior.plan(request)
+    # The oracle knows the model's own variables. `test_standardised` compares any other form with those.
+    planned = posterior.plan(replace(request, standardises=False)) if by_default.enter else by_default
     if forward := [update for update in planned.afterwards if update.conditional.family == FORWARD]:
         comparison.leave_out(forward)
         comparison.check_forward_draws(start)
     for update in planned.updates:
         if not any(update is later for later in planned.afterwards):
             comparison.check_update(update, start)
-    stops = comparison.check_sweeps(planned, start)
+    stops = comparison.check_sweeps(by_default, start) + ["standardised"] * bool(by_default.enter)
     exact = {v for update in planned.updates if update.exact and not update.extra for v in unpacked(update.variables)}
     fates = (
         "forward"

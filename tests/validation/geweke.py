@@ -23,6 +23,7 @@ from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
 from pymc_gibbs.plan.schedule import in_sequence
 from pymc_gibbs.plan.update import Block
+from pymc_gibbs.plan.vanishing.holding import NON_CENTRED
 from pymc_gibbs.runtime.compiler import compile_program
 from tests.validation.oracle import PYTHON, uncompiled
 
@@ -112,12 +113,19 @@ class Trial:
         iteration = iteration_of(self.planned, request)
         tapes = {WHOLE: sweep_of(self.planned, request)}
         self.moved = {WHOLE: names}
-        for k, update in enumerate(self.planned.updates if len(self.planned.updates) > 1 else ()):
-            tapes[f"{k}: {update.label}"] = in_sequence([Block([update])])
+        # Effects that are held non-centred are put into that form before each tape, and taken out of it after.
+        leaving = [update for update in self.planned.afterwards if update.method == NON_CENTRED]
+        updates = [update for update in self.planned.updates if update.method != NON_CENTRED]
+
+        def whole(blocks):
+            return [*self.planned.enter, *in_sequence([*blocks, Block(leaving)])]
+
+        for k, update in enumerate(updates if len(updates) > 1 else ()):
+            tapes[f"{k}: {update.label}"] = whole([Block([update])])
             self.moved[f"{k}: {update.label}"] = [v.name for v in update.variables]
         for candidate in self.planned.candidates:
             if len(candidate.blocks) > 1:
-                tapes[candidate.name], self.moved[candidate.name] = in_sequence(candidate.blocks), names
+                tapes[candidate.name], self.moved[candidate.name] = whole(candidate.blocks), names
         sampler = Sampler(
             compile_program(tapes | {WARM_UP: iteration.statements}, kept=self.variables), iteration.tuners
         )

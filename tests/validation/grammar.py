@@ -54,6 +54,14 @@ def repeated_source_of(seed, times=3):
     return "\n".join([*lines, *again])
 
 
+def hierarchy_of(seed, vague=True):
+    """A model that is one set of centred effects."""
+    writer = Writer(np.random.default_rng(seed).bytes(CHOICES))
+    writer.room = 1
+    writer.hierarchy(vague)
+    return "\n".join(writer.lines)
+
+
 def literal(values):
     values = np.asarray(values)
     return f"np.array({values.tolist()})" if values.ndim else f"({values.item()})"
@@ -777,6 +785,37 @@ class Writer:
         fixed = f"ps.as_sparse_variable(sparse.{self.one('csr', 'csc')}_matrix({literal(entries)}))"
         matrix = self.one("({0} * {1})", "({0} * {1} + {0}.T)", "ps.structured_exp({0} * pt.tanh({1}))")
         self.seen(f"ps.dot({matrix.format(fixed, self.doubles(()))}, {self.doubles((3,))})", (3,))
+
+    def hierarchy(self, vague):
+        """If their prior is `vague`, the effects' spread may be far too small for a double to hold."""
+        width, small = (self.one(10, 30, 1000), self.one(0.05, 0.001)) if vague else (0.5, 3)
+        s = self.one(
+            lambda: f"pt.exp({self.line('Normal', '0', str(width))})",
+            lambda: self.line("LogNormal", "0", str(min(width, 30))),
+            lambda: f"{self.line('Gamma', str(small), str(small))}{self.one('', ' ** 0.5')}",
+            lambda: f"pt.softplus({self.line('Normal', '0', str(width), 'shape=2')})[0]",
+        )
+        shape = self.one((4,), (2, 3))
+        m, first, size = self.parameter("real", (), 0, 2), "init_dist=pm.Normal.dist(1, 2)", f"shape={shape}"
+        ones, band = f"np.ones({shape[-1]})", f"(np.eye({shape[-1]}) + 0.5)"
+        root = f"np.tril({band}) * {s} * np.arange(1, {shape[-1] + 1})[:, None]"
+        u = self.one(
+            lambda: self.line(self.one("Normal", "Laplace", "Logistic", "Gumbel", "LogNormal"), m, s, size),
+            lambda: self.line("Normal", self.line("Normal", m, s, f"shape={shape[-1]}"), f"2 * {s}", size),
+            lambda: self.line("StudentT", "nu=4", f"mu={m}", f"sigma={s}", size),
+            lambda: self.line("TruncatedNormal", "1", s, "lower=-1", size),
+            lambda: self.line("ZeroSumNormal", s, size),
+            lambda: self.line("GaussianRandomWalk", m, s, first, size),
+            lambda: self.line("AR", self.line("Normal", "0", "0.4", "shape=2"), s, first, size),
+            lambda: self.line("MvNormal", f"{m} * {ones}", f"{self.one('cov=', 'tau=1 / ')}({s}) ** 2 * {band}", size),
+            lambda: self.line("MvStudentT", "nu=5", f"mu={m} * {ones}", f"chol={root}", size),
+            lambda: self.line("Gamma", "mu=2", f"sigma={s}", size),
+            lambda: self.line("Beta", f"0.3 / ({s}) ** 2", f"0.7 / ({s}) ** 2", size),
+        )  # fmt: skip
+        self.one(
+            lambda: self.line("Normal", u, "1", f"observed={literal(self.numbers('unit', shape))}"),
+            lambda: self.line("Binomial", "4", f"logit_p={u}", f"observed={literal(1 + self.numbers(3, shape))}"),
+        )
 
     def walk(self):
         shape = self.one((4,), (3, 2))

@@ -19,7 +19,7 @@ from pymc_gibbs.plan.choice import candidates
 from pymc_gibbs.plan.moves import ridges
 from pymc_gibbs.plan.smooth import inexact
 from tests.validation.agreement import assert_agreement
-from tests.validation.grammar import repeated_source_of, source_of
+from tests.validation.grammar import hierarchy_of, repeated_source_of, source_of
 from tests.validation.sizes import as_if_long
 from tests.validation.tail_grammar import tail_source_of
 
@@ -76,6 +76,13 @@ def test_generated_models_with_tails(number):
     counts = run_seeds(range(number * 5, (number + 1) * 5), tail_source_of)
     assert not counts["failures"]
     assert counts["models"] > 2
+
+
+@pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 40))])
+def test_generated_effects_whose_spread_may_vanish(number):
+    counts = run_seeds(range(number * 6, (number + 1) * 6), hierarchy_of)
+    assert not counts["failures"] and not any(outcome.startswith("runs stopped") for outcome in counts), counts
+    assert counts["standardised"]
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ from pymc_gibbs.plan.choice.account import Concern
 
 LEAST_ESS, LEAST_ESS_A_CHAIN = 400, 100
 LEAST_SHARE = 0.2  # of the draws: a short run is not at fault for being short
+NEAR_OVERFLOW = 1e290
 OF_A_DETERMINISTIC = 64  # elements
 SUSPECTS, ROUGHNESS = 4, 3.0  # ArviZ sees this many elements, if their rough ESS is within this factor of the least
 
@@ -47,7 +48,13 @@ def concerns_in_draws(
     variables = {name: Stored.of(name, x, None if name in free else OF_A_DETERMINISTIC) for name, x in draws.items()}
     all_stored = set(free) <= set(draws)
     real = [x for name, x in variables.items() if x.values.dtype.kind == "f" and (name in free or not all_stored)]
-    return [*_repeats(real, continuous), *(_low_tail_ess(variables) if tails else [])]
+    return [*_overflows(draws, continuous), *_repeats(real, continuous), *(_low_tail_ess(variables) if tails else [])]
+
+
+def _overflows(draws: Mapping[str, np.ndarray], continuous: Collection[str]) -> list[Concern]:
+    evidence = "its draws come up to the largest double, and the posterior beyond that is missing"
+    tops = {name: max(draws[name].max(), -draws[name].min()) for name in continuous if name in draws}
+    return [Concern(name, evidence, "Give it a less vague prior") for name, top in tops.items() if top > NEAR_OVERFLOW]
 
 
 def _repeats(variables: Sequence[Stored], continuous: Mapping[str, Var]) -> list[Concern]:

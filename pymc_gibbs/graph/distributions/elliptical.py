@@ -34,7 +34,7 @@ class Spread(NamedTuple):
     factor: Tensor | None = None
 
 
-def _spread(given: Given) -> Spread:
+def spread_of(given: Given) -> Spread:
     """PyMC turns `tau` and `chol` into a covariance, the last parameter. This finds them again."""
     covariance = ordinal.unwrapped(given.variables[-1])
     op = covariance.owner and core_op(covariance.owner)
@@ -117,12 +117,17 @@ def _draw_normal(noise: Noise, given: Given, shape: tuple[int, ...]) -> Node:
 @vector_family(pm.MvNormal, draw=_draw_normal, checks=lambda given: [])  # an invalid covariance shows as NaN
 def normal(x: Tensor, given: Given, pool: bool = False) -> Tensor:
     """One row a draw. If it may `pool` them, perhaps fewer rows with the same sum."""
-    (mu,), spread = given.parameters(1), _spread(given)
+    (mu,), spread = given.parameters(1), spread_of(given)
     (*batch, d), residual = spread.matrix.shape[:-1], _residual(x, mu, spread)
     if not spread.inverted and (variances := square.diagonal_of(spread.matrix.node, d)) is not None:
         return last_sums(elementwise(univariate.normal, x, mu, Tensor(variances**0.5, (*batch, d))))
     rows = _pooled(residual) if pool and math.prod(batch) == 1 else residual
-    share = residual.node.size / rows.node.size
+    return normal_density(rows, spread, residual.node.size / rows.node.size)
+
+
+def normal_density(rows: Tensor, spread: Spread, share: float = 1.0) -> Tensor:
+    """Of residuals, each of which stands for a `share` of draws."""
+    d = spread.matrix.shape[-1]
     return elementwise(
         lambda form, det: -0.5 * form - share * (det / 2 + d * LOG_ROOT_TWO_PI), *_distances(rows, spread)
     )
@@ -130,11 +135,15 @@ def normal(x: Tensor, given: Given, pool: bool = False) -> Tensor:
 
 @vector_family(pm.MvStudentT)
 def student_t(x: Tensor, given: Given) -> Tensor:
-    (nu, mu), spread = given.parameters(0, 1), _spread(given)
+    (nu, mu), spread = given.parameters(0, 1), spread_of(given)
+    return student_density(_residual(x, mu, spread), nu, spread)
+
+
+def student_density(residual: Tensor, nu: Tensor, spread: Spread) -> Tensor:
     d = spread.matrix.shape[-1]
 
     def density(nu: Node, form: Node, det: Node) -> Node:
         scale = stirling.log_gamma_ratio(nu / 2, d / 2) - d * LOG_ROOT_TWO_PI - det / 2
         return scale - (nu + d) / 2 * log1m(-form / nu) + positive(nu)
 
-    return elementwise(density, nu, *_distances(_residual(x, mu, spread), spread))
+    return elementwise(density, nu, *_distances(residual, spread))

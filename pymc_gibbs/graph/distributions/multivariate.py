@@ -37,14 +37,8 @@ def last_sums(x: Tensor, core: int = 1) -> Tensor:
     return Tensor(row_sums(x.node, math.prod(x.shape[-core:])), x.shape[:-core])
 
 
-@vector_family(
-    pm.Dirichlet,
-    surface="simplex",
-    draw=lambda noise, given, shape: noise.dirichlet(given.parameters(1)[0].flat(shape), shape[-1]),
-)
-def dirichlet(x: Tensor, given: Given) -> Tensor:
-    (a,), simplexes = given.parameters(1), given.simplexes
-    a = a.broadcast_to((*a.shape[:-1], x.shape[-1]))
+def dirichlet_density(x: Tensor, a: Tensor) -> Tensor:
+    """Of values that are known to lie on the simplex."""
     cells = elementwise(lambda x, a: (a - 1) * log(x) - lgamma(a), x, a)
     whole, valid = last_sums(a), last_sums(elementwise(positive, a))
 
@@ -55,7 +49,21 @@ def dirichlet(x: Tensor, given: Given) -> Tensor:
         return elementwise(lambda each, k: each - stirling.log_gamma_density(k, log(k)), last_sums(each), whole).node
 
     rows = elementwise(lambda cells, k: stabilised(cells + lgamma(k), k, stable), last_sums(cells), whole)
-    return elementwise(add, rows, valid, is_distribution(x, simplexes))
+    return elementwise(add, rows, valid)
+
+
+@vector_family(
+    pm.Dirichlet,
+    surface="simplex",
+    draw=lambda noise, given, shape: noise.dirichlet(given.parameters(1)[0].flat(shape), shape[-1]),
+)
+def dirichlet(x: Tensor, given: Given) -> Rows:
+    (a,) = given.parameters(1)
+    a = a.broadcast_to((*a.shape[:-1], x.shape[-1]))
+    rows, shape = dirichlet_density(x, a), np.broadcast_shapes(x.shape, a.shape)
+    return Rows(
+        elementwise(add, rows, is_distribution(x, given.simplexes)), "dirichlet", x.flat(shape), {"a": a.flat(shape)}
+    )
 
 
 @vector_family(pm.StickBreakingWeights, surface="simplex")

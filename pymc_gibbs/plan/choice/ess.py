@@ -38,7 +38,8 @@ class Spread:
         self._variance = self._features(sample).var(0)
 
     def _features(self, rows: np.ndarray) -> np.ndarray:
-        scaled = np.arcsinh(1.5 * (rows[:, self._varies] - self._middle) / self._width)
+        with np.errstate(over="ignore"):  # a chain of an improper posterior may run off to 1e308
+            scaled = np.arcsinh(1.5 * (rows[:, self._varies] - self._middle) / self._width)
         return np.hstack([scaled, np.abs(scaled)])
 
     def ess_per_sweep(self, stretches: Sequence[np.ndarray]) -> float:

@@ -5,19 +5,22 @@ first crawls when the data say little of each effect and the second when they sa
 mix well in either case. Each is an ordinary update after a change of variables, Jacobian included.
 """
 
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from pymc_gibbs.algebra.expression import Node, Var, as_scalar, constant, multiply, take
-from pymc_gibbs.algebra.functions import log
+from pymc_gibbs.algebra.expression import Node, Var, as_scalar, constant, multiply, take, total
+from pymc_gibbs.algebra.functions import equal, less, log
 from pymc_gibbs.algebra.slopes import TooLarge
 from pymc_gibbs.algebra.terms import Term, free_part, split_terms
 from pymc_gibbs.graph.factor import Factor
+from pymc_gibbs.kernels.core.control import when_equal
 from pymc_gibbs.plan.coordinates import like
 from pymc_gibbs.plan.gaussian.bounds import own_bounds, slack_of
 from pymc_gibbs.plan.gaussian.quadratic import affine_factors
+from pymc_gibbs.plan.reach import UNDERFLOW, reaches
 from pymc_gibbs.plan.rules.gamma import exponent_of, gamma
 from pymc_gibbs.plan.rules.normal import normal
 from pymc_gibbs.plan.rules.scale import expand_squares, scale
@@ -25,7 +28,7 @@ from pymc_gibbs.plan.smooth.one_by_one import one_by_one
 from pymc_gibbs.plan.smooth.slice import FEW_ELEMENTS, MOST_ELEMENTS, slice_over
 from pymc_gibbs.plan.target import Target, first_that_holds
 from pymc_gibbs.plan.update import Refused, Update
-from pymc_gibbs.runtime.statements import Assign, Statement
+from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
 LOCATION_SCALE = ("normal", "student_t", "cauchy", "laplace", "zero_sum_normal")
 
@@ -48,7 +51,7 @@ def interweavings(target: Target, h: Var, movable: Collection[Var]) -> Iterator[
             continue
 
 
-def _log_volume(target: Target, u: Var, s: Node) -> Node:
+def log_volume(target: Target, u: Var, s: Node) -> Node:
     """The log Jacobian of scaling `u` by `s`, which must keep its sums zero if they are."""
     unknown = target.unknowns[u]
     if unknown.kind != "zero_sum":
@@ -65,7 +68,7 @@ def _holding_standardised(target: Target, h: Var, u: Var, prior: Factor) -> Upda
     if h.size > FEW_ELEMENTS or u in s.variables:
         raise Refused("it would cost more than it gains")
     if prior.value is u:
-        centre, jacobian = prior.parameters.get("mu", constant(0.0)), _log_volume(target, u, s)
+        centre, jacobian = prior.parameters.get("mu", constant(0.0)), log_volume(target, u, s)
     elif (scalar := as_scalar(s)) is not None:  # the steps of a walk: it is scaled about its first element
         first = Var("first", 1)
         centre, s, jacobian = first, scalar, (u.size - 1) * log(scalar)
@@ -118,7 +121,23 @@ def _multiplier(target: Target, h: Var, raw: Var) -> Node | None:
 def _holding_product(target: Target, h: Var, raw: Var, s: Node) -> Update:
     held = like(raw, raw.size)
     entry = [Assign(held, s * raw)]
-    changed = target.changed({raw: held / s}, entry, -_log_volume(target, raw, s))
+    changed = target.changed({raw: held / s}, entry, -log_volume(target, raw, s))
     update = first_that_holds(changed, h, gamma, scale, _slice_on_sums)
     method = f"interweaving with {raw.name!r} centred"
+    if any(reach.least < UNDERFLOW for reach in reaches(target, s, [h])):
+        return _above_underflow(update, entry, Assign(raw, held / s), s, also_moved=(raw,), method=method)
     return update.within(entry, [Assign(raw, held / s)], also_moved=(raw,), method=method)
+
+
+def _above_underflow(update: Update, entry: Sequence[Statement], leave: Statement, s: Node, **changes: Any) -> Update:
+    """The centred draw, made only from a scale whose square a double holds, and taken back if it leads to another.
+
+    That keeps a reversible draw valid: an exact one, or a slice of one element.
+    """
+    (h,) = update.variables
+    if not (update.exact or h.size == 1):
+        raise Refused("its scale may underflow")
+    is_held, before = equal(total(less(UNDERFLOW, log(s))), s.size), like(h, h.size)
+    undo = Run(when_equal, is_held, 0, [Assign(h, before)], sometimes=True)
+    move = [*entry, Assign(before, h), *update.statements, undo, leave]
+    return replace(update, statements=[Run(when_equal, is_held, 1, move, sometimes=True)], **changes)

@@ -27,9 +27,10 @@ MOST_HYPERPARAMETERS = 12  # elements; proposals in more dimensions need more dr
 REACH = 30.0  # of a logarithm; further out, the two densities that are divided have lost all their digits
 
 
-def within_reach(space: Space, moved: Sequence[Var]) -> Node:
+def within_reach(target: Target, space: Space, moved: Sequence[Var]) -> Node:
     """0 or -inf. A move that adds it stays inside a fixed region and is skipped outside, which keeps it valid."""
-    scales = [free for v, free in zip(space.block, space.free, strict=True) if v.lower >= 0 and free in moved]
+    pairs = zip(space.block, space.free, strict=True)
+    scales = [free for v, free in pairs if v.lower >= 0 and free in moved and v not in target.far_reaching]
     return add(0.0, *(require(equal(total(less(function("abs", x), REACH)), x.size)) for x in scales))
 
 
@@ -60,7 +61,7 @@ def marginal_move(
     space = Space.of(target.unknowns, hyperparameters)
     if any(depends(x, redraw.variables) for x in space.present):
         raise Refused("the block bounds its hyperparameters")
-    density = optimise(space.density(marginal)) + within_reach(space, space.free)
+    density = optimise(space.density(marginal)) + within_reach(target, space, space.free)
     try:
         log_density = space.log_density(density, differentiate=nuts is not None)
     except NotDifferentiable as obstacle:

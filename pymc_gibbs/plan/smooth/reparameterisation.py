@@ -22,7 +22,7 @@ from pymc_gibbs.plan.request import Request
 from pymc_gibbs.plan.smooth import independence, nuts
 from pymc_gibbs.plan.smooth.curvature import Approximation, effects_among
 from pymc_gibbs.plan.smooth.marginal import MOST_HYPERPARAMETERS, within_reach
-from pymc_gibbs.plan.smooth.space import LogDensity, Space
+from pymc_gibbs.plan.smooth.space import LogDensity
 from pymc_gibbs.plan.smooth.updates import SmoothBlock
 from pymc_gibbs.plan.update import Refused, Tuner, Update
 from pymc_gibbs.runtime.program import Machine
@@ -90,7 +90,8 @@ class _Reparameterisation(Tuner):
         self.observe = [*enter, *normal.observe]
         self.metropolis = None
         if others:
-            self.metropolis, statements = self._metropolis(space, others, place, density - log_volume, log_volume)
+            reach = within_reach(smooth.target, space, others)
+            self.metropolis, statements = self._metropolis(reach, others, place, density - log_volume, log_volume)
             move += statements
             self.observe += self.metropolis.observe
         self.observe.append(self._if_flag(1, watch))
@@ -111,12 +112,11 @@ class _Reparameterisation(Tuner):
         return Run(when_equal, take(self.flags, np.array([flag])), 1, statements, sometimes=True)
 
     def _metropolis(
-        self, whole: Space, others: list[Var], place: list[Statement], density: Node, log_volume: Node
+        self, reach: Node, others: list[Var], place: list[Statement], density: Node, log_volume: Node
     ) -> tuple[independence.IndependenceSampler, list[Statement]]:
         """They start from the density at which the trajectory ended, and leave the effects where they belong."""
         u, value = Var("hyperparameters", sum(x.size for x in others)), Var("log density", 1)
         spread = [Assign(x, take(u, start + np.arange(x.size))) for x, start in starts(others).items()]
-        reach = within_reach(whole, others)
         record = Record(others)
         height = [*spread, *place, Assign(value, density + reach)]
         metropolis = independence.IndependenceSampler(LogDensity(u, value, height, True, record, record.statements))

@@ -1,0 +1,1 @@
+"""Effects whose spread may fall below what a double can tell from their mean."""
