@@ -45,6 +45,12 @@ densities = Private(
     ("_logprob", "_logcdf"),
     "only the self-check notices a density that was registered in place of PyMC's own",
 )
+equation_methods = Private(
+    "pymc.ode",
+    ("DifferentialEquation._simulate", "DifferentialEquation._system"),
+    "differential equations are left to PyMC's solver, which is slow and may step over a dose",
+)
+EQUATION_FIELDS = "_augmented_func", "_augmented_times"  # that those methods read; an op without them is left likewise
 random_shape = Private(
     "pytensor.tensor.random.op", ("RandomVariable._infer_shape",), "the shapes of variables are found by drawing them"
 )

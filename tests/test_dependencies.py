@@ -21,6 +21,7 @@ from pymc_gibbs.graph.compat import results
 from pymc_gibbs.graph.evaluation.numeric import Walker
 from tests.drivers import models
 from tests.drivers.tools import via_pg
+from tests.validation.oracle import uncompiled
 
 ROOT = Path(pg.__file__).parent
 TREES = {path: ast.parse(path.read_text(encoding="utf-8")) for path in ROOT.rglob("*.py")}
@@ -81,6 +82,9 @@ def model_that_needs_them_all():
         pm.HurdleGamma("atoms", 0.5, alpha=2, beta=1)
         pm.LKJCholeskyCov("packed", n=2, eta=2, sd_dist=pm.Exponential.dist(1.0), compute_corr=False)
         pm.Potential("tilt", -model["atoms"])
+        with uncompiled():
+            decay = pm.ode.DifferentialEquation(lambda y, t, p: -p[0] * y[0], [1.0], n_states=1, n_theta=1)
+        pm.Normal("left", decay([1.0], [0.5])[0, 0])
     return model
 
 

@@ -1,15 +1,37 @@
 """The solution of an ordinary differential equation. Its derivatives solve another, for the sensitivities."""
 
 from collections.abc import Collection, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from pymc_gibbs.algebra.derivatives import gradient
-from pymc_gibbs.algebra.expression import Formal, Node, concatenate, constant, substitute, take
+from pymc_gibbs.algebra.expression import Formal, Node, Var, concatenate, constant, substitute, take
 from pymc_gibbs.algebra.routines import Body, Routine, closed, result
+from pymc_gibbs.algebra.sliding import with_sliding
 from pymc_gibbs.algebra.square import row_products, transpose
+from pymc_gibbs.algebra.switches import (
+    EPSILON,
+    error_bound,
+    magnitude,
+    may_hide_switches,
+    switches_in,
+    with_steps_summed_first,
+)
+from pymc_gibbs.kernels.math.ode import RESOLUTION
 
 SENSITIVITY_TOLERANCE = 1e-5  # an error in a gradient can cost only speed
+BLIND_STEPS = 1000  # the fewest, where the switches cannot be seen
+
+
+class System(NamedTuple):
+    """For the solver: the `values` of the slope and then of the switches, their `errors`, and which switches count."""
+
+    values: Node
+    errors: Node
+    noise: Formal  # that rounding has left in the states
+    counts: np.ndarray
+    longest_step: float
 
 
 class Equation(Routine):
@@ -17,7 +39,7 @@ class Equation(Routine):
 
     name = "ode"
     times: np.ndarray
-    tolerance: float  # of a step, both relative and absolute
+    tolerance: float  # of a step, relative to each state
 
     @classmethod
     def of(cls, times: np.ndarray, tolerance: float, body: Body, args: Sequence[Node]) -> "Equation":
@@ -27,6 +49,25 @@ class Equation(Routine):
 
     def rebuild(self, args: Sequence[Node]) -> Node:
         return self.of(self.times, self.tolerance, self.body, args)
+
+    def system(self) -> System:
+        (y, t), (slope,) = self.body.own, self.body.outputs
+        noise = Formal("noise", y.size)
+        errors: dict[Var, Node] = {y: self.tolerance * magnitude(y), t: EPSILON * magnitude(t)}
+
+        def band_of(x: Node) -> Node:
+            return 4 * error_bound(x, errors)
+
+        switches, longest = (
+            switches_in(slope, y, t),
+            np.ptp(self.times) / (BLIND_STEPS if may_hide_switches(slope, t) else 1),
+        )
+        slope = with_steps_summed_first(with_sliding(slope, y, t, self.times, band_of), y, t)
+        rounding = 16 * error_bound(slope, errors | {y: (RESOLUTION * errors[y] + noise) / 16})
+        values = concatenate([slope, *(x.value for x in switches)])
+        bands = [x.width + band_of(x.value) for x in switches]
+        counts = np.array([x.counts for x in switches for _ in range(x.value.size)], float)
+        return System(values, concatenate([rounding, *bands]), noise, counts, longest)
 
     def pulled_back(self, pulls: Mapping[int, Node], positions: Collection[int]) -> dict[int, Node]:
         """S has a row for each element θ that moves, with dy/dθ. So dS/dt = S (∂f/∂y)ᵀ + (∂f/∂θ)ᵀ."""

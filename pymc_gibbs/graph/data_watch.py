@@ -2,11 +2,10 @@
 
 import numpy as np
 import pymc as pm
-from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.traversal import ancestors
 from scipy import sparse
 
 from pymc_gibbs.algebra.arrays import digest
+from pymc_gibbs.graph.captured import shared_variables
 
 
 class DataWatch:
@@ -17,7 +16,7 @@ class DataWatch:
         self._parts = self._present_parts()
         observations = [model.rvs_to_values[rv] for rv in model.observed_RVs]
         roots = [*model.basic_RVs, *model.potentials, *model.deterministics, *observations]
-        cells = [x.container.storage for x in ancestors(roots) if isinstance(x, SharedVariable)]
+        cells = [x.container.storage for x in dict.fromkeys(shared_variables(roots))]
         self._held = [(cell, cell[0]) for cell in cells if hasattr(cell[0], "shape")]
         self._fingerprint = self._digest()
 

@@ -39,7 +39,7 @@ from pymc_gibbs.graph.tensor import NoRule, Tensor, as_tensor, elementwise
 
 UNREGISTERED = "a distribution that is not a variable of the model"
 SMALL_BATCH = 64
-WITH_BODIES = {Scan: loops.scan, DifferentialEquation: differential_equation}
+WITH_BODIES = {Scan: loops.scan}
 
 
 class Interpreter(Walker):
@@ -128,6 +128,13 @@ class Interpreter(Walker):
     def body(self, given: Mapping[Variable, Any]) -> Walker:
         return self.inner({x: _typed(value, x) for x, value in given.items()})
 
+    def equation(self, node: Apply, inputs: list[Any], **options: float) -> Sequence[Any]:
+        """Ours to solve even if its inputs are constants, so that the self-check has another solution to compare."""
+        try:
+            return list(map(_typed, differential_equation(node, inputs, self.body), node.outputs))
+        except NoRule:
+            return super().equation(node, inputs)
+
     def random(self, node: Apply, inputs: list[Any]) -> Any:
         lengths = self.random_shape(node)
         return Tensor(Var(UNREGISTERED, math.prod(lengths)), lengths)
@@ -178,7 +185,8 @@ class Interpreter(Walker):
 
     def _by_rule(self, node: Apply, inputs: list[Any]) -> list[Any]:
         op = core_op(node)
-        rule = partial(WITH_BODIES[type(op)], read=self.body) if type(op) in WITH_BODIES else _rule(node)
+        with_body = differential_equation if isinstance(op, DifferentialEquation) else WITH_BODIES.get(type(op))
+        rule = partial(with_body, read=self.body) if with_body else _rule(node)
         if not rule or (op is not node.op and not takes_batches(op)):
             raise NoRule
         found: Any = rule(node, inputs)

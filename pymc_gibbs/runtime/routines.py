@@ -95,12 +95,20 @@ class RoutineLowering(Lowering):
         return {k: bound[x.now] for k, x in states.items()} | {loop.form.states: count} | stacks
 
     def _equation(self, equation: Equation, size: int) -> Place:
-        (y, t), (slope,), n = equation.body.own, equation.body.outputs, equation.args[0].size
+        (y, t), n, system = equation.body.own, equation.args[0].size, equation.system()
         bound: dict[Var, Place] = {v: self.place(x) for v, x in equation.givens.items()}
-        bound |= {y: Place(Buffer(n)), t: Place(Buffer(1))}
-        with self._body(bound, [slope]) as body:
-            change = self._copy(slope)
-        constants = [self.operand(In, x) for x in (equation.times, np.array([equation.tolerance]), ode.DORMAND_PRINCE)]
-        start, work, out = self.place(equation.args[0]), Place(Buffer(ode.work_size(n))), Place(Buffer(size))
-        self.emit(ode.solve_ode, n, size // n, *constants, start, work, bound[t], bound[y], change, out, body)
+        bound |= {y: (states := Place(Buffer(2 * n))), system.noise: states.at(n), t: Place(Buffer(1))}
+        asked, switches = Place(Buffer(1)), system.counts.size
+        with self._body(bound, [system.values, system.errors]) as body:
+            values = self._copy(system.values)
+            self.tape = []
+            errors = self._copy(system.errors)
+            when_asked, self.tape = self.tape, body
+            self.emit(control.when_equal, asked, 1, when_asked)
+        settings = np.array([equation.tolerance, system.longest_step])
+        arrays = equation.times, settings, ode.dormand_prince(), np.append(system.counts, 0.0)
+        inputs = [*(self.operand(In, x) for x in arrays), self.place(equation.args[0])]
+        work, out = Place(Buffer(ode.work_size(n, switches))), Place(Buffer(size))
+        shared = bound[t], bound[y], values, asked, errors
+        self.emit(ode.solve_ode, n, size // n, switches, *inputs, work, *shared, out, body)
         return out

@@ -27,7 +27,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 from scipy import special
 
 from pymc_gibbs import private
-from pymc_gibbs.graph.evaluation import equations
+from pymc_gibbs.graph.captured import captured
 from pymc_gibbs.graph.evaluation.foreign import is_a, is_foreign, names_a_ufunc
 from pymc_gibbs.graph.evaluation.performing import perform, widened
 from pymc_gibbs.graph.evaluation.scans import ScanParts, is_plain
@@ -137,7 +137,7 @@ class Walker:
 
     def apply(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         op = node.op
-        if is_foreign(op):
+        if is_foreign(op) and not captured(op):
             return perform(node, inputs)
         # The two commonest come first: a test that fails is slow, since ops are of abstract classes.
         if isinstance(op, Elemwise) and len(node.outputs) == 1:
@@ -168,9 +168,16 @@ class Walker:
         if isinstance(op, Scan) and is_plain(node, inputs) and not self.rng:
             return self.scan(node, inputs)
         if isinstance(op, DifferentialEquation) and not self.sensitivities:
-            start, theta = inputs
-            return [equations.solved(op, start, theta, Walker), np.full((op.n_times, op.n_states, op.n_p), np.nan)]
+            return self.equation(node, inputs)
         return perform(node, inputs)
+
+    def equation(self, node: Apply, inputs: list[Any], **options: float) -> Sequence[Any]:
+        from pymc_gibbs.graph.evaluation.equations import solved  # it evaluates graphs, and so imports this
+
+        if (equation := captured(node.op)) is None:
+            return perform(node, inputs)
+        states = solved(equation, inputs[0], inputs[1], **options)
+        return [states, np.full((*states.shape, node.op.n_p), np.nan)]
 
     def scan(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         from pymc_gibbs.graph.evaluation.long_scans import confirmed_trace  # it reads graphs, and so imports this

@@ -9,12 +9,10 @@ from typing import Any
 
 import numpy as np
 import pytensor.scalar as ps
-from pymc.ode import DifferentialEquation
 from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_gibbs.graph.evaluation.equations import TOLERANCE
 from pymc_gibbs.graph.evaluation.foreign import is_a
 from pymc_gibbs.graph.evaluation.numeric import Walker, ufunc_of
 from pymc_gibbs.graph.ops.narrow import is_narrow_arithmetic
@@ -23,7 +21,7 @@ from pymc_gibbs.graph.ops.steps import step_inputs
 TRIALS, MARGIN = 3, 4
 TRIALS_IF_INFINITE = 40  # the value may be finite only where several operands happen to move the right way
 UNITS = 4 * np.finfo(float).eps  # the most by which an operand is moved, relatively
-SOLVER_ERROR = 100 * TOLERANCE  # the errors of its steps add up, and may grow
+SOLVER_ERROR = 1e-6  # relative: the errors of the steps of a differential equation add up, and may grow
 _INEXACT = "float", "bool"  # a condition on a continuous value is as doubtful as that value
 _LEAST = np.finfo(float).smallest_subnormal
 
@@ -62,14 +60,19 @@ class _Perturbed(Walker):
             wide = [np.asarray(x, np.int64) for x in inputs]
             return [np.asarray(reduce(ufunc, wide) if len(wide) > 1 else ufunc(*wide))]
         results = super().apply(node, inputs)
-        if isinstance(node.op, DifferentialEquation):
-            return [results[0] + self.sign * SOLVER_ERROR * (1 + np.abs(results[0])), results[1]]
         if op is None or steps or not _is_float(results[0]) or hasattr(node.op, "axis"):
             return results
         # From ordinary numbers, a zero has underflowed or cancelled, and an infinity has overflowed.
         ordinary = reduce(np.logical_and, [np.isfinite(x) & (x != 0) for x in inputs])
         result = np.where(ordinary & np.isinf(results[0]), np.nan, results[0])
         return [np.where(ordinary & (result == 0), _LEAST, result), *results[1:]]
+
+    def equation(self, node: Apply, inputs: list[Any], **options: float) -> Sequence[Any]:
+        """A looser solve shows how far errors grow. Where the solver fails, nothing is known."""
+        states, *others = super().equation(node, inputs, tolerance=SOLVER_ERROR * self.noise.uniform(0.1, 1))
+        if np.isnan([states, self.plain(node.outputs[0])]).any():
+            raise ValueError("the equation was not solved")
+        return [states * (1 + self.sign * SOLVER_ERROR), *others]
 
     def _moved(self, x: Any) -> Any:
         if not _is_float(x):

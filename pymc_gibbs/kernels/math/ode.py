@@ -1,45 +1,73 @@
-"""Ordinary differential equations, with an adaptive step. The tape `body` reads `t` and `y`, and writes `slope`.
+"""Ordinary differential equations, with an adaptive step.
 
-Steps are those of the explicit pair of Dormand and Prince (1980). Once they are held short by stability rather than by
-accuracy, the equation is stiff, and linearly implicit Euler steps with extrapolation take over. Both that test and that
-method are described by Hairer and Wanner (1996), "Solving Ordinary Differential Equations II", sections IV.2 and IV.9.
+Steps are those of Dormand and Prince's explicit method of order 8, with SciPy's coefficients. While they are held short
+by stability rather than by accuracy, the equation is stiff, and linearly implicit Euler steps with extrapolation take
+over. Both that test and that method are described by Hairer and Wanner (1996), "Solving Ordinary Differential Equations
+II", sections IV.2 and IV.9.
+
+Each state is kept to a relative tolerance, so no unit of state or time is special. No step passes over a switch: steps
+close in on it, and one that is as short as the time's digits allow goes across.
 """
 
 import math
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 
 from pymc_gibbs.kernels.core.abi import OK, In, Out, Tape, inline, kernel, routine, run, shifted
+from pymc_gibbs.kernels.math.ode_switches import SAMPLES, Switches, bend, has_moved, note_rates, sampled
 
-STAGES = 7  # the last is at the new point, and serves as the next step's first
-# For each stage its weights, then its time; and last the weights of the error.
-DORMAND_PRINCE = np.array([
-    [0, 0, 0, 0, 0, 0, 0, 0],
-    [1 / 5, 0, 0, 0, 0, 0, 0, 1 / 5],
-    [3 / 40, 9 / 40, 0, 0, 0, 0, 0, 3 / 10],
-    [44 / 45, -56 / 15, 32 / 9, 0, 0, 0, 0, 4 / 5],
-    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0, 0, 8 / 9],
-    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0, 0, 1],
-    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0, 1],
-    [-71 / 57600, 0, 71 / 16695, -71 / 1920, 17253 / 339200, -22 / 525, 1 / 40, 0],
-]).ravel()  # fmt: skip
-STABILITY_LIMIT, STIFF_AFTER = 3.25, 15  # of the step times the largest eigenvalue; steps beyond it
+STAGES = 13  # the last is at the new point, and serves as the next step's first
+STABILITY_LIMIT, STIFF_AFTER = 4.0, 10  # of the step times the largest eigenvalue, with a margin; steps beyond it
 ORDER = 6  # of the extrapolation
-MOST_STEPS = 20_000  # between two of the times
+MOST_STEPS = 100_000  # between two of the times
+SMALLEST = 1e-280  # a state that decays below this is zero
+HORIZON = 0.01  # of the time between two results
+LOOSEST, FROM_NOTHING = 1e-4, 1e-6  # the relative error of a state that grows, unless it was this share of its new size
+SHORTEST = 2.0**-47  # of the time: some tens of its last digit
+RESOLUTION = 1e-4  # of the tolerance: a difference of states that is smaller is rounding, or the solver's own error
+INHERITED = 0.03  # of a bound on rounding, by the next step; small, so that it cannot feed on itself
+EXTRAPOLATED_ROUNDING = 64.0  # how much the implicit method magnifies the rounding of a slope
 
 
 class _System(NamedTuple):
+    """`body` reads `t` and `y`, and writes `slope`.
+
+    If `asked` is 1, it also writes the slope's `rounding` error, given the `noise` that this has left in the states.
+    """
+
     n: int
     tolerance: float
     t: Out
     y: Out
     slope: In
+    asked: Out
+    rounding: Out
+    noise: Out
+    switches: Switches
     body: Tape
 
 
-def work_size(n: int) -> int:
-    return n * (4 + STAGES + 2 * n)
+class _Step(NamedTuple):
+    """From `now`, of length `h`. Only the `shortest` may pass a switch."""
+
+    now: float
+    h: float
+    horizon: float
+    shortest: bool
+
+
+def dormand_prince() -> np.ndarray:
+    """For each stage its weights, then its time; and last the weights of the errors of orders 5 and 3."""
+    method, rows = scipy.integrate.DOP853, np.zeros((STAGES + 2, STAGES + 1))
+    rows[:STAGES, : STAGES - 1], rows[:STAGES, STAGES] = np.vstack([method.A, method.B]), np.append(method.C, 1.0)
+    rows[STAGES:, :STAGES] = method.E5, method.E3
+    return rows.ravel()
+
+
+def work_size(n: int, switches: int) -> int:
+    return n * (4 + STAGES + 2 * n) + (SAMPLES + 1) * (switches + 1)
 
 
 @inline
@@ -49,14 +77,46 @@ def _copy(n: int, x: In, out: Out) -> None:
 
 
 @inline
-def _scale(system: _System, a: float, b: float) -> float:
-    return system.tolerance * (1 + max(abs(a), abs(b)))
+def _allowed(system: _System, step: _Step, before: float, after: float, rounding: float) -> float:
+    """The error that a step may make in a state. It is relative, but for two things that no short step would cure.
+
+    A state that rises from zero as a power of time has the same relative error at any first step, so one that grows is
+    measured by what it will have reached at the horizon. And a slope whose terms cancel is known only to its rounding.
+    """
+    before, after = abs(before), abs(after)
+    for_growth = system.tolerance * max(after - before, 0.0) * abs(step.horizon / step.h)
+    if before > FROM_NOTHING * after:  # or a step might pass a pole
+        for_growth = min(for_growth, LOOSEST * after)
+    return system.tolerance * (max(before, after) + SMALLEST) + for_growth + abs(step.h) * rounding
+
+
+@inline
+def _squared(x: float) -> float:
+    """Finite if `x` is."""
+    return 1e200 if 1e100 < abs(x) < math.inf else x * x
 
 
 @routine
-def _explicit_step(system: _System, tableau: In, now: float, h: float, y: In, k: Out) -> tuple[int, float, bool]:
-    """From `y`, whose slope is the first row of `k`, to `system.y`: a status, the error, and whether it looks stiff."""
-    n, before = system.n, shifted(k, STAGES * system.n)
+def _look_around(system: _System, now: float, y: In, slope: Out) -> int:
+    """At the start of a step: the slope, its rounding, and the switches with their bands."""
+    _copy(system.n, y, system.y)
+    system.t[0], system.asked[0] = now, 1.0
+    status = run(system.body)
+    system.asked[0] = 0.0
+    _copy(system.n, system.slope, slope)
+    for i in range(system.n + system.switches.size):  # the bands follow the roundings
+        system.rounding[i] = (system.rounding[i] if system.rounding[i] < math.inf else 0.0) + SMALLEST * (i >= system.n)
+    sampled(system.switches, 0, 0.0, 0.0)
+    return status
+
+
+@routine
+def _explicit_step(system: _System, tableau: In, step: _Step, y: In, k: Out) -> tuple[int, float, float, bool]:
+    """From `y`, whose slope is the first row of `k`, to `system.y`.
+
+    It returns a status, the share of the step that is short of any switch, the error, and whether it looks stiff.
+    """
+    n, h, before = system.n, step.h, shifted(k, STAGES * system.n)
     for stage in range(1, STAGES):
         weights = shifted(tableau, stage * (STAGES + 1))
         for i in range(n):
@@ -64,21 +124,24 @@ def _explicit_step(system: _System, tableau: In, now: float, h: float, y: In, k:
             for j in range(stage):
                 change += weights[j] * k[j * n + i]
             before[i], system.y[i] = system.y[i], y[i] + h * change
-        system.t[0] = now + h * weights[STAGES]
+        system.t[0] = step.now + h * weights[STAGES]
         status = run(system.body)
-        if status != OK:
-            return status, math.nan, False
+        share = sampled(system.switches, stage, weights[STAGES], h) if system.switches.size else 1.0
+        if status != OK or (share < 1 and not step.shortest):
+            return status, share, math.nan, False
         _copy(n, system.slope, shifted(k, stage * n))
-    error, slopes, states, weights = 0.0, 0.0, 0.0, shifted(tableau, STAGES * (STAGES + 1))
+    fifth, third, slopes, states, weights = 0.0, 0.0, 0.0, 0.0, shifted(tableau, STAGES * (STAGES + 1))
     for i in range(n):
-        gap = 0.0
+        fine, coarse, weight = 0.0, 0.0, 1 / _allowed(system, step, y[i], system.y[i], system.rounding[i])
+        system.noise[i] = INHERITED * abs(h) * system.rounding[i]
         for j in range(STAGES):
-            gap += weights[j] * k[j * n + i]
-        error += (h * gap / _scale(system, y[i], system.y[i])) ** 2
+            fine += weights[j] * k[j * n + i]
+            coarse += weights[STAGES + 1 + j] * k[j * n + i]
+        fifth, third = fifth + _squared(h * fine * weight), third + _squared(h * coarse * weight)
         # The last two stages are at one time, so their differences measure the largest eigenvalue.
-        slopes += (k[(STAGES - 1) * n + i] - k[(STAGES - 2) * n + i]) ** 2
-        states += (system.y[i] - before[i]) ** 2
-    return OK, math.sqrt(error), h * h * slopes > STABILITY_LIMIT**2 * states
+        slopes += (h * (k[(STAGES - 1) * n + i] - k[(STAGES - 2) * n + i]) * weight) ** 2
+        states += ((system.y[i] - before[i]) * weight) ** 2
+    return OK, 1.0, fifth / math.sqrt(fifth + 0.01 * third + SMALLEST), slopes > STABILITY_LIMIT**2 * states
 
 
 @routine
@@ -109,25 +172,56 @@ def _solve(n: int, a: In, pivots: In, b: Out) -> None:
 
 
 @routine
-def _implicit_step(system: _System, now: float, h: float, y: In, work: Out) -> tuple[int, float, bool]:
+def _differences(system: _System, step: _Step, y: In, slope: In, drift: Out, jacobian: Out) -> int:
+    """The slope's derivatives by time and by each state, each taken on a side where no switch is in the way."""
+    n = system.n
+    for j in range(-1, n):
+        if j < 0:
+            nudge = 1e-8 * step.h + SHORTEST * 1e3 * math.copysign(step.now, step.h)
+        else:
+            # Enough to show beside the last digits of the slope's terms.
+            least = 1e-13 * abs(step.h) * system.rounding[j] / (RESOLUTION * system.tolerance)
+            nudge = math.copysign(max(1e-8 * abs(y[j]), least, SMALLEST), y[j])
+        for _ in range(2):
+            _copy(n, y, system.y)
+            system.t[0] = step.now + nudge * (j < 0)
+            system.y[max(j, 0)] += nudge * (j >= 0)
+            status = run(system.body)
+            if status != OK:
+                return status
+            if not has_moved(system.switches):
+                break
+            nudge = -nudge
+        is_smooth = not has_moved(system.switches)
+        for i in range(n):
+            change = (system.slope[i] - slope[i]) / nudge if is_smooth else 0.0
+            (drift if j < 0 else shifted(jacobian, i * (n - 1) + j))[i] = change
+    return OK
+
+
+@routine
+def _radius(n: int, a: In, h: float, x: Out, product: Out) -> float:
+    """A bound on the eigenvalues of h·a. Any positive `x` gives one, and power iteration on 1 + h·|a| tightens it."""
+    largest = 0.0
+    for _ in range(min(n + 1, 8)):
+        largest = 0.0
+        for i in range(n):
+            product[i] = 0.0
+            for j in range(n):
+                product[i] += h * abs(a[i * n + j]) * x[j]
+            largest = max(largest, product[i] / x[i])
+        for i in range(n):
+            x[i] += product[i]
+    return largest
+
+
+@routine
+def _implicit_step(system: _System, step: _Step, y: In, work: Out) -> tuple[int, float, float, bool]:
     """As `_explicit_step`. The order holds for any matrix, so differences can stand in for the Jacobian."""
-    n, first, table = system.n, work, shifted(work, system.n)
+    n, h, first, table = system.n, step.h, work, shifted(work, system.n)
     change, pivots, drift = shifted(work, STAGES * n), shifted(work, (STAGES + 1) * n), shifted(work, (STAGES + 2) * n)
     jacobian, matrix = shifted(drift, n), shifted(drift, n + n * n)
-    for j in range(-2, n):  # the slope itself, and its derivatives by time and by each state
-        _copy(n, y, system.y)
-        nudge = 1e-8 * (abs(now) + abs(h) if j < 0 else abs(y[j]) + 1e-4)
-        system.t[0] = now + nudge * (j == -1)
-        system.y[max(j, 0)] += nudge * (j >= 0)
-        status = run(system.body)
-        if status != OK:
-            return status, math.nan, True
-        for i in range(n):
-            if j == -2:
-                first[i] = system.slope[i]
-            else:
-                (drift if j < 0 else shifted(jacobian, i * (n - 1) + j))[i] = (system.slope[i] - first[i]) / nudge
-    error = 0.0
+    status, error = _differences(system, step, y, first, drift, jacobian), 0.0
     for level in range(ORDER):
         parts = level + 2
         for i in range(n * n):
@@ -135,10 +229,12 @@ def _implicit_step(system: _System, now: float, h: float, y: In, work: Out) -> t
         _factor(n, matrix, pivots)
         _copy(n, y, system.y)
         for part in range(parts):
-            system.t[0] = now + h * part / parts
-            status = run(system.body) if part else OK
-            if status != OK:
-                return status, math.nan, True
+            share, system.t[0] = 1.0, step.now + h * part / parts
+            if part and status == OK:
+                status = run(system.body)
+                share = sampled(system.switches, part, part / parts, h)
+            if status != OK or (share < 1 and not step.shortest):
+                return status, share, math.nan, True
             for i in range(n):
                 change[i] = h / parts * ((system.slope[i] if part else first[i]) + h / parts * drift[i])
             _solve(n, matrix, pivots, change)
@@ -151,47 +247,93 @@ def _implicit_step(system: _System, now: float, h: float, y: In, work: Out) -> t
                 gap = (best - table[j * n + i]) * (parts - j - 1) / (j + 1)
                 table[j * n + i], best = best, best + gap
             table[level * n + i] = system.y[i] = best
-            error += (gap / _scale(system, y[i], best)) ** 2
-    return OK, math.sqrt(error), True
+            rounding = EXTRAPOLATED_ROUNDING * system.rounding[i] / (1 + abs(h * jacobian[i * (n + 1)]))
+            change[i] = _allowed(system, step, y[i], best, rounding)
+            error += _squared(gap / change[i])
+    share, system.t[0] = 1.0, step.now + h
+    if system.switches.size:
+        status = run(system.body)
+        share = sampled(system.switches, ORDER + 1, 1.0, h)
+    largest = _radius(n, jacobian, abs(h), change, pivots)
+    for i in range(n):
+        system.noise[i] = INHERITED * abs(h) * system.rounding[i] / (1 + largest)
+    return status, 1.0 if step.shortest else share, math.sqrt(error), largest > 2
 
 
-def _sizes(n: int, count: int) -> dict[str, int]:
-    fixed = {"tolerance": 1, "tableau": DORMAND_PRINCE.size, "t": 1}
-    return fixed | {"times": count + 1, "work": work_size(n), "out": count * n}
+@inline
+def _move_on(system: _System, h: float, y: Out, k: Out) -> bool:
+    """Take the step's end for the state. It returns whether the next must look around, or can go by the last stage."""
+    must_look = system.switches.size > 0
+    for i in range(system.n):
+        vanishes = abs(system.y[i]) < min(SMALLEST, abs(y[i]))
+        y[i], k[i] = 0.0 if vanishes else system.y[i], k[(STAGES - 1) * system.n + i]
+        must_look |= vanishes or abs(h) * system.rounding[i] > 0.01 * system.tolerance * abs(y[i])
+        system.rounding[i] = 0.0
+    return must_look
 
 
-@kernel(sizes=_sizes, runs=lambda count: 6 * (count + 50), cost_a_run=lambda n: 10 + 3 * n)
+def _sizes(n: int, count: int, switches: int) -> dict[str, int]:
+    fixed = {"settings": 2, "tableau": (STAGES + 2) * (STAGES + 1), "t": 1, "asked": 1, "counts": switches, "y": 2 * n}
+    with_switches = dict.fromkeys(["slope", "rounding"], n + switches)
+    return fixed | with_switches | {"times": count + 1, "work": work_size(n, switches), "out": count * n}
+
+
+@kernel(sizes=_sizes, runs=lambda count: 12 * (count + 25), cost_a_run=lambda n, switches: 10 + 6 * n + 3 * switches)
 def solve_ode(
-    n: int, count: int, times: In, tolerance: In, tableau: In, start: In, work: Out, t: Out, y: Out, slope: Out,
-    out: Out, body: Tape,
+    n: int, count: int, switches: int, times: In, settings: In, tableau: In, counts: In, start: In, work: Out, t: Out,
+    y: Out, slope: Out, asked: Out, rounding: Out, out: Out, body: Tape,
 ) -> int:  # fmt: skip
-    """y at each of `times` after the first, which are in order. NaN from where no step can keep to the tolerance."""
-    system, state, stages = _System(n, tolerance[0], t, y, slope, body), work, shifted(work, n)
-    _copy(n, start, state)
-    _copy(n, start, y)
-    now = t[0] = times[0]
-    status = run(body)
-    _copy(n, slope, stages)
-    h, stiffness, failed = 1e-3 * (times[count] - now), 0.0, False
+    """y at each of `times` after the first, which are in order. NaN from where no step can keep to the tolerance.
+
+    `settings` are the tolerance and the longest step. The noise follows `y`, the switches follow `slope`, and
+    their bands `rounding`.
+    """
+    watched = Switches(switches, counts, shifted(slope, n), shifted(rounding, n), work, shifted(work, switches))
+    system = _System(n, settings[0], t, y, slope, asked, rounding, shifted(y, n), watched, body)
+    state = shifted(work, (SAMPLES + 1) * (switches + 1))
+    stages = shifted(state, n)
+    for i in range(n):
+        state[i], system.noise[i] = start[i], 0.0
+    note_rates(watched, math.nan)
+    now, direction = times[0], math.copysign(1.0, times[count] - times[0])
+    h, cut, stiffness = 2e-3 * abs(times[count] - now), math.inf, 0.0  # `cut` holds for the next step alone
+    status, failed, must_look, has_looked = OK, False, True, False
     for row in range(count):
         end, steps = times[row + 1], 0
+        shortest = SHORTEST * max(abs(now), abs(end)) if switches else 0.0
         while now != end and status == OK and not failed:
-            lands = abs(h) * 1.05 >= abs(end - now)
-            step, is_stiff = end - now if lands else h, stiffness >= STIFF_AFTER
+            if must_look and not has_looked:
+                status, has_looked = _look_around(system, now, state, stages), True
+                continue
+            length, is_stiff = max(min(h, cut, settings[1]), shortest), stiffness >= STIFF_AFTER
+            lands = min(length * 1.05, max(cut, shortest)) >= abs(end - now)
+            then = end if lands else now + direction * length
+            step = _Step(now, then - now, HORIZON * (end - times[row]), length <= shortest)
             if is_stiff:
-                status, error, looks_stiff = _implicit_step(system, now, step, state, stages)
+                status, share, error, looks_stiff = _implicit_step(system, step, state, stages)
             else:
-                status, error, looks_stiff = _explicit_step(system, tableau, now, step, state, stages)
-            growth = min(max(0.85 * error ** (-1 / (ORDER if is_stiff else 5)), 0.2), 5.0) if error < math.inf else 0.2
-            if error <= 1:
-                now = end if lands else now + step
-                _copy(n, y, state)
-                _copy(n, shifted(stages, (STAGES - 1) * n), stages)
-                stiffness = stiffness + 1 if looks_stiff else max(stiffness - 0.25, 0.0)
-            # A step that was cut short to land says nothing against the longer one.
-            h = h if error <= 1 and abs(step * growth) < abs(h) and abs(step) < abs(h) else step * growth
+                status, share, error, looks_stiff = _explicit_step(system, tableau, step, state, stages)
+            length = min(length, abs(step.h))
+            if share < 1 and not step.shortest:
+                cut = share * length
+                continue
+            passes_a_switch = has_moved(watched)
+            if switches and not passes_a_switch and error < math.inf:
+                error = max(error, min(bend(watched, ORDER + 1 if is_stiff else STAGES - 1), 1e10) ** 4)
+            growth = min(max(0.85 * error ** (-1 / (ORDER if is_stiff else 8)), 0.2), 5.0) if error < math.inf else 0.2
+            if error <= 1 or (step.shortest and error < math.inf):
+                now, cut, has_looked = then, math.inf, False
+                note_rates(watched, math.nan if passes_a_switch else step.h)
+                stiffness = min(stiffness + 1, STIFF_AFTER + 1) if looks_stiff else max(stiffness - 0.25, 0.0)
+                must_look = _move_on(system, length, state, stages) or is_stiff or stiffness >= STIFF_AFTER
+                # A step that was cut short says nothing against the longer one.
+                h = max(h, length * growth) if length < 0.95 * h else length * growth
+            elif passes_a_switch and not step.shortest:
+                cut = length * growth
+            else:
+                h, must_look, failed = length * growth, True, step.shortest
             steps += 1
-            failed = steps > MOST_STEPS or now + h == now
+            failed |= steps > MOST_STEPS or now + max(h, shortest) == now
         for i in range(n):
             out[row * n + i] = math.nan if now != end else state[i]
     return status
