@@ -136,10 +136,11 @@ class Var(Node):
 
 
 class Pack(Var):
-    """Variables of one interval, end to end. In a chain's memory they are its parts, so writing it writes them."""
+    """Variables of one kind, end to end. In a chain's memory they are its parts, so writing it writes them."""
 
     def __init__(self, name: str, parts: Sequence[Var]) -> None:
-        super().__init__(name, sum(v.size for v in parts), parts[0].interval, parts[0].integer)
+        interval = min(v.lower for v in parts), max(v.upper for v in parts)
+        super().__init__(name, sum(v.size for v in parts), interval, parts[0].integer)
         self.parts = tuple(parts)
         self.logs = {log: Pack(f"{log}({name})", [v.logs[log] for v in parts]) for log in parts[0].logs}
 

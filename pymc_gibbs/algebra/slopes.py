@@ -2,7 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from itertools import combinations
 from typing import NamedTuple
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from scipy import sparse
@@ -11,6 +13,7 @@ from pymc_gibbs.algebra import matrices, walks
 from pymc_gibbs.algebra.arrays import compact, equals, uniform
 from pymc_gibbs.algebra.calls import Work, call
 from pymc_gibbs.algebra.expression import (
+    DEEP,
     Affine,
     Const,
     Node,
@@ -73,13 +76,38 @@ def at_zero(x: Node, block: Sequence[Var]) -> Node:
 
 
 def is_affine(x: Node, block: Sequence[Var]) -> bool:
-    for node in walk([x], lambda node: depends(node, block)):
-        moving = [arg for arg in node.args if depends(arg, block)]
-        chooser = node.args[isinstance(node, Pick)] if isinstance(node, Pick | Where) else None
-        chosen = (chooser is not None and chooser not in moving) or walks.is_walk(node)
-        if not (isinstance(node, Var | Affine) or chosen or (isinstance(node, Product) and len(moving) == 1)):
+    if len(block) == 1:
+        return block[0] not in _bent_by(x)
+    variables = frozenset(block)
+    for node in walk([x], lambda node: depends(node, variables)):
+        moving = [arg for arg in node.args if depends(arg, variables)]
+        if any(depends(arg, variables) for arg in _curved_in(node)) or (isinstance(node, Product) and len(moving) > 1):
             return False
     return True
+
+
+def _curved_in(x: Node) -> Sequence[Node]:
+    """The arguments in which a node does not count as affine, even with the others fixed."""
+    if isinstance(x, Product):  # in a long loop, each step would add a slope to every later one
+        return [arg for arg in x.args if arg.depth > DEEP]
+    if isinstance(x, Pick | Where):
+        return [x.args[isinstance(x, Pick)]]
+    return () if isinstance(x, Affine) or walks.is_walk(x) else x.args
+
+
+_bent: WeakKeyDictionary[Node, frozenset[Var]] = WeakKeyDictionary()
+
+
+def _bent_by(x: Node) -> frozenset[Var]:
+    """The variables in each of which alone `x` is not affine. One pass answers for all, as there may be thousands."""
+    if x not in _bent:
+        found: set[Var] = set()
+        for node in walk([x]):
+            found.update(*(arg.variables for arg in _curved_in(node)))
+            if isinstance(node, Product):
+                found.update(*(a.variables & b.variables for a, b in combinations(node.args, 2)))
+        _bent[x] = frozenset(found)
+    return _bent[x]
 
 
 def slopes(x: Node, block: Sequence[Var]) -> list[Slope]:

@@ -13,10 +13,12 @@ from typing import TypeVar
 
 import numpy as np
 
-from pymc_gibbs.algebra.expression import Affine, Node, Pack, Product, Var, walk
+from pymc_gibbs.algebra.expression import Affine, Node, Pack, Product, Var, constant, walk
 from pymc_gibbs.algebra.stacking import Stacker, operation
-from pymc_gibbs.graph.factor import Factor, Unknown
+from pymc_gibbs.graph.distributions.univariate import between
+from pymc_gibbs.graph.factor import Factor, Transform, Unknown
 from pymc_gibbs.graph.transforms import unconstrained
+from pymc_gibbs.plan.gaussian.bounds import own_bounds
 from pymc_gibbs.plan.request import Request
 from pymc_gibbs.plan.target import Target
 
@@ -45,7 +47,8 @@ def packed(target: Target, request: Request) -> tuple[Target, Request]:
     for v, unknown in target.unknowns.items():
         if (pack := pack_of.get(v.name)) not in unknowns:
             unknowns[pack or v] = _as_one(pack, unknown) if pack else unknown
-    other = Target(unknowns.values(), factors)
+    walls = [Factor(pack.name, between(ends[0], pack, ends[1])) for pack in packs if (ends := _own_bounds(pack))]
+    other = Target(unknowns.values(), [*factors, *walls])
     other.point = {v: x for v, x in target.point.items() if v.name not in pack_of}
     other.point |= {pack: np.concatenate([target.point[v] for v in pack.parts]) for pack in packs}
 
@@ -56,9 +59,9 @@ def packed(target: Target, request: Request) -> tuple[Target, Request]:
 
 
 def _may_join(request: Request) -> bool:
-    """A request to see the variables drawn one by one gets just that."""
+    """A request to see the variables drawn one by one, or with a weight for each, gets just that."""
     joins = request.rule == "normal" if request.rule else "joint" in request.moves
-    return joins and request.packs and request.scan == "systematic" and not request.elementwise
+    return joins and request.packs and not (request.weights or request.elementwise)
 
 
 def _name(names: Sequence[str]) -> str:
@@ -73,7 +76,7 @@ def _grouped(items: Iterable[Item], key: Callable[[Item], Hashable]) -> list[lis
 
 
 def _alike_variables(target: Target, request: Request) -> list[list[Var]]:
-    """Those of one support and family that the density uses in the same ways, and beside the same hyperparameters."""
+    """Those of one family and kind of support that the density uses in the same ways, with the same parents."""
     names, unit_of = set(request.names), {name: k for k, block in enumerate(request.blocks) for name in block}
     families = {factor.name: factor.family for factor in target.factors if factor.family}
     # A transform between bounds that vary is written in the model's own variables, so those stay as they are.
@@ -85,7 +88,8 @@ def _alike_variables(target: Target, request: Request) -> list[list[Var]]:
 
     def kind(v: Var) -> Hashable:
         u = target.unknowns[v]
-        return u.kind, _core_shape(u), v.interval, *v.logs, families.get(v.name), unit_of.get(v.name)
+        ends = np.isfinite(v.interval).tolist() if u.kind == "real" else v.interval
+        return u.kind, _core_shape(u), *ends, *v.logs, families.get(v.name), unit_of.get(v.name)
 
     if not (groups := _by_role(target, _grouped(free, kind), frozenset())):
         return []
@@ -124,12 +128,22 @@ def _core_shape(unknown: Unknown) -> tuple[int, ...]:
 
 def _as_one(pack: Pack, first: Unknown) -> Unknown:
     shape = (pack.size // math.prod(_core_shape(first)), *_core_shape(first))
-    builders = {
-        "simplex": partial(unconstrained.simplex, pack, shape),
-        "zero_sum": partial(unconstrained.zero_sum, pack, shape, first.core),
-    }
-    transform = cache(builders[first.kind]) if first.core else None
-    return replace(first, name=pack.name, var=pack, shape=shape, transform=transform)
+    transform: Callable[[], Transform] | None = None
+    if first.kind == "simplex":
+        transform = partial(unconstrained.simplex, pack, shape)
+    elif first.kind == "zero_sum":
+        transform = partial(unconstrained.zero_sum, pack, shape, first.core)
+    elif ends := _own_bounds(pack):
+        transform = partial(unconstrained.bounded, pack, shape, *ends, 0)
+    return replace(first, name=pack.name, var=pack, shape=shape, transform=transform and cache(transform))
+
+
+def _own_bounds(pack: Pack) -> tuple[Node, Node] | None:
+    """The lower and upper bound of each element, unless they are the pack's."""
+    if all(v.interval == pack.interval for v in pack.parts):
+        return None
+    lower, upper = np.repeat([own_bounds(v) for v in pack.parts], [v.size for v in pack.parts], axis=0).T
+    return constant(lower), constant(upper)
 
 
 def _roles(target: Target, shared: frozenset[Var]) -> Mapping[Node, frozenset[int]]:

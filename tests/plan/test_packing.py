@@ -99,6 +99,26 @@ def test_positive_variables_keep_their_logarithms(sample):
     assert "as a part of" in pg.explain(model)["rate0"].method
 
 
+@pytest.mark.parametrize("likelihood", [pm.Normal, pm.Logistic])
+def test_parts_keep_their_own_bounds(likelihood):
+    lower, upper = np.linspace(-2, -0.5, COUNT), np.linspace(0.5, 3, COUNT)
+    with pm.Model():
+        for j in range(COUNT):
+            likelihood(f"y{j}", pm.Uniform(f"x{j}", lower[j], upper[j]), 1, observed=Y[j])
+        assert "part of" in pg.explain()["x0"].method
+        draws = named(pg.sample(1000, tune=200, **QUIETLY).posterior, "x")
+    grid, law = np.linspace(lower, upper, 20_001), stats.norm if likelihood is pm.Normal else stats.logistic
+    assert ((lower < draws) & (draws < upper)).all()
+    assert_means(draws, np.average(grid, 0, law.pdf(grid - Y)))
+
+
+def test_many_coefficients_are_one_block_even_unpacked():
+    with pm.Model():
+        MODELS["linear"](140)
+        plan = pg.Gibbs(scan="random", weights=[1, 1]).plan
+    assert plan["b139"].method.count("joint normal") == 1 and "131 more" in plan["b139"].method
+
+
 def test_variables_that_bound_others_are_not_packed():
     with pm.Model():
         for j in range(COUNT):
@@ -123,6 +143,14 @@ def test_a_wrong_packing_is_reported_and_dropped(monkeypatch, caplog):
     assert "taken as vectors" in caplog.text
 
 
+def running_sum(count):
+    """Each step's term and Deterministic hold all the steps before."""
+    scale, x = pm.HalfNormal("scale"), 0.0
+    for t in range(count):
+        x = pm.Deterministic(f"x{t}", x + scale * pm.Normal(f"e{t}"))
+        pm.Normal(f"y{t}", x, observed=np.sin(t))
+
+
 def calls_to_plan(fill, count):
     """Calls of this package's functions up to the first draw, and the length of the sweep."""
     calls = 0
@@ -142,11 +170,15 @@ def calls_to_plan(fill, count):
 
 
 @pytest.mark.parametrize(
-    ("name", "few"),
-    [("linear", 30), ("groups", 14), *(pytest.param(name, 100, marks=pytest.mark.long) for name in MODELS)],
+    ("fill", "few"),
+    [
+        (MODELS["linear"], 30),
+        (MODELS["groups"], 14),
+        *(pytest.param(fill, 130, marks=pytest.mark.long) for fill in (*MODELS.values(), running_sum)),
+    ],
 )
-def test_planning_is_linear_and_the_sweep_no_longer(name, few):
-    (calls, lines), (more_calls, more_lines) = (calls_to_plan(MODELS[name], count) for count in (few, 3 * few))
+def test_planning_is_linear_and_the_sweep_no_longer(fill, few):
+    (calls, lines), (more_calls, more_lines) = (calls_to_plan(fill, count) for count in (few, 3 * few))
     assert more_calls < 3.3 * calls
     assert more_lines < 1.5 * lines
 

@@ -1,6 +1,6 @@
 """The terms of a model's log density by PyMC's own graphs, and none of our algebra."""
 
-from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,6 +16,7 @@ from pymc_gibbs.graph.evaluation.chunks import in_chunks
 from pymc_gibbs.graph.evaluation.integrals import log_probabilities
 from pymc_gibbs.graph.evaluation.numeric import Walker, evaluate
 from pymc_gibbs.graph.evaluation.rounding import rounding_error
+from pymc_gibbs.graph.evaluation.sharing import Sharing
 from pymc_gibbs.graph.model import ModelGraph
 
 UNDERFLOW = -700.0  # a log density below this may be -inf in PyMC's graph, before its rewrites
@@ -42,9 +43,10 @@ class Value(NamedTuple):
     continuous: Collection[Variable]
     checks: bool
     doubts: Mapping[Variable, Callable[[], np.ndarray]] = {}
+    nearest: Mapping[Variable, Any] | None = None  # its own inputs, or values on the way that other graphs have too
 
     def chunks(self) -> Iterator[np.ndarray]:
-        return in_chunks(self.variable, self.given, self.checks)
+        return in_chunks(self.variable, self.given if self.nearest is None else self.nearest, self.checks)
 
     def rounding_error(self) -> np.ndarray:
         error = rounding_error(self.variable, self.given, self.continuous, self.checks)
@@ -103,7 +105,7 @@ class Reference:
         self._terms: dict[str, list[Variable]] = {}
         self._densities: dict[str, _Density] = {}
         self._inputs: dict[str, set[Variable]] = {}
-        self._leaves: dict[Variable, list[Variable]] = {}
+        self._sharings: dict[tuple[Variable, ...], Sharing] = {}
         for name in [*detached.potentials, *detached.distributions]:
             if name in graph.unreadable:
                 continue
@@ -122,12 +124,12 @@ class Reference:
         }
         return {self._detached.inputs[name]: x for name, x in (self._observed | free).items()}
 
-    def _value(self, x: Variable, given: Mapping[Variable, Any]) -> Value:
-        """It is given only its own inputs, since a model may have thousands."""
-        if x not in self._leaves:
-            self._leaves[x] = [leaf for leaf in ancestors([x]) if leaf.owner is None]
-        own = {leaf: given[leaf] for leaf in self._leaves[x] if leaf in given}
-        return Value(x, own, self._continuous.intersection(own), self._checks)
+    def _values(self, graphs: Sequence[Variable], given: Mapping[Variable, Any]) -> dict[Variable, Value]:
+        if (key := tuple(graphs)) not in self._sharings:
+            self._sharings[key] = Sharing(graphs)
+        with np.errstate(all="ignore"):
+            nearest = self._sharings[key].inputs(given, self._checks)
+        return {x: Value(x, given, self._continuous, self._checks, nearest=nearest[x]) for x in graphs}
 
     def _inputs_of(self, name: str) -> set[Variable]:
         if name not in self._inputs:
@@ -140,17 +142,20 @@ class Reference:
         """The terms of ``model.logp(jacobian=False)``: all, or those that hold one `of` some variables."""
         given, inputs = self._given(point), self._detached.inputs
         wanted = {inputs[v.name] for v in of or ()}
-        found = {name: [self._value(x, given) for x in terms] for name, terms in self._terms.items()}
+        graphs = dict(self._terms)
         for name, (logp, value, names, order) in self._densities.items():
             parts = [given[inputs[part]] for part in names]
             given[value] = parts[0] if order is None else np.concatenate(parts, axis=None)[order]
             if given[value].size:
-                found[name] = [self._value(logp, given)]
-        return {name: x for name, x in found.items() if of is None or not wanted.isdisjoint(self._inputs_of(name))}
+                graphs[name] = [logp]
+        graphs = {name: x for name, x in graphs.items() if of is None or not wanted.isdisjoint(self._inputs_of(name))}
+        values = self._values([x for terms in graphs.values() for x in terms], given)
+        return {name: [values[x] for x in terms] for name, terms in graphs.items()}
 
     def deterministics(self, point: Mapping[Var, np.ndarray], names: Iterable[str]) -> dict[str, Value]:
-        given, graphs = self._given(point), self._detached.deterministics
-        return {name: self._value(graphs[name], given) for name in names}
+        graphs = {name: self._detached.deterministics[name] for name in names}
+        values = self._values(list(graphs.values()), self._given(point))
+        return {name: values[x] for name, x in graphs.items()}
 
 
 def _density(shape: tuple[int, ...], dist: Variable, names: list[str], order: np.ndarray | None) -> _Density:

@@ -30,7 +30,7 @@ class ReadingCheck:
         self._tolerance = TOLERANCE * (1000 if graph.single_precision else 1)
         self._rows = 1 + sum(factor.logp.size for factor in graph.factors)
         self._transformed = {name for name, u in graph.unknowns.items() if not u.var.integer}
-        self._outputs: dict[str, Evaluator] = {}
+        self._outputs: dict[str, tuple[Evaluator, int]] = {}  # with the name's place among the results
 
     def affordable(self, count: int) -> int:
         """How many of `count` points are worth their cost."""
@@ -89,17 +89,18 @@ class ReadingCheck:
     def add_outputs(self, graph: ModelGraph, names: Iterable[str]) -> None:
         """From now on `of_outputs` covers these Deterministics."""
         fresh = [name for name in names if name in graph.graph.deterministics and name not in self._outputs]
-        self._outputs |= {name: Evaluator([graph.output(name)[0].node]) for name in fresh}
-        self._rows += sum(self._outputs[name].results[0].size for name in fresh)
+        evaluator = Evaluator([graph.output(name)[0].node for name in fresh])
+        self._outputs |= {name: (evaluator, k) for k, name in enumerate(fresh)}
+        self._rows += sum(result.size for result in evaluator.results)
 
     def of_outputs(self, points: Iterable[Point]) -> Mismatches:
         found: Mismatches = {}
         for point in points if self._outputs else ():
             with _where_defined():
+                results = {evaluator: evaluator(point) for evaluator in {x for x, _ in self._outputs.values()}}
                 for name, value in self._reference.deterministics(point, self._outputs).items():
-                    if (gap := first_gap(self._outputs[name](point)[0], value, self._tolerance)) and self._allows(
-                        point
-                    ):
+                    evaluator, k = self._outputs[name]
+                    if (gap := first_gap(results[evaluator][k], value, self._tolerance)) and self._allows(point):
                         found.setdefault(name, f"{name!r} is read as {gap[0]}, and the model's is {gap[1]}")
         return found
 

@@ -30,6 +30,7 @@ from pymc_gibbs.plan.target import Target, first_that_holds
 from pymc_gibbs.plan.update import Refused, Update
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
+MOST_EFFECTS = 24  # variables that are tried for one scale, since each move costs a pass over its factors
 LOCATION_SCALE = ("normal", "student_t", "cauchy", "laplace", "zero_sum_normal")
 
 
@@ -37,10 +38,15 @@ def interweavings(target: Target, h: Var, movable: Collection[Var]) -> Iterator[
     """The extra draws of a positive variable `h`, one for each variable of effects that it scales."""
     if target.unknowns[h].kind != "real" or h.lower <= 0:  # the rules here would leave a simplex
         return
-    for u in movable:
-        unbounded = u.interval == (-np.inf, np.inf) and target.unknowns[u].kind in ("real", "zero_sum")
-        if not unbounded or target.is_childless(u):
-            continue
+    near = frozenset().union(*(factor.logp.variables for factor in target.touching([h])))
+    effects = [
+        u
+        for u in movable
+        if u in near and u.interval == (-np.inf, np.inf) and target.unknowns[u].kind in ("real", "zero_sum")
+        if not target.is_childless(u)
+    ]
+    largest = sorted(effects, key=lambda u: -u.size)[:MOST_EFFECTS]
+    for u in filter(largest.__contains__, effects):
         own = [factor for factor in target.touching([u]) if factor.name == u.name]
         try:
             if scaled := [f for f in own if f.family in LOCATION_SCALE and h in f.parameters["sigma"].variables]:

@@ -16,6 +16,7 @@ from pymc_gibbs.plan.target import Target
 from pymc_gibbs.plan.update import Refused, Update
 
 SMALL = 64  # elements that join each factor of a split block, or a bounded block, or are scanned singly
+MANY = 8  # short variables, beyond which they count as one large one
 LEAST_BUDGET, BUDGET_AN_ENTRY = 50_000, 20  # multiply-adds for a joint factorisation
 
 
@@ -72,11 +73,13 @@ def normal_updates(target: Target, block: Sequence[Var], request: Request) -> li
         return updates + [draw([v]) for v in block if v not in singly]
     by_size = sorted(block, key=lambda v: v.size)
     small = [v for v, total in zip(by_size, np.cumsum([v.size for v in by_size]), strict=True) if total <= SMALL]
-    large = [v for v in block if v not in small]
+    large = [[v] for v in block if v not in small]
+    if len(short := [v for (v,) in large if v.size <= SMALL]) > MANY:
+        large = [short, *([v] for v in block if v.size > SMALL)]
     if len(large) < 2:
         return [draw(block)]
     nodes = walk(term.statistic for term in normal_view(target, block)[1])
     entries = sum(matrix.entries for node in nodes if isinstance(node, Affine) for matrix, _ in node.terms)
     with contextlib.suppress(TooCostly):  # a handler would keep the failed attempt's arrays alive
         return [draw(block, budget=min(max(LEAST_BUDGET, BUDGET_AN_ENTRY * entries), 1e9))]
-    return [draw([v for v in block if v is one or v in small]) for one in large]
+    return [draw([v for v in block if v in some or v in small]) for some in large]
