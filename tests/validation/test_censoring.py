@@ -153,6 +153,28 @@ def incomplete_functions_by_hand(k):
     return lambda k: gamma(3, 900 * k)[1] * beta(k, 2000, mp.mpf(1))[1] * gamma(k, 900)[1] ** 2 * mp.erfc(30 * k)
 
 
+@term
+def bins_on_the_scale_of_probabilities(k):
+    cdf = pt.exp(pm.logcdf(pm.Gamma.dist(3, k), np.array([1e-120, 1.0, 900.0, 901.0])))
+    pm.Multinomial("y", 4, pt.diff(pt.concatenate([[0], cdf, [1]])), observed=[1, 1, 0, 1, 1])
+    mass = CASES["gamma"].mass
+    return lambda k: 24 * gamma(3, mp.mpf(1e-120) * k)[0] * gamma(3, k)[0] * mass(900, 901, 3, k) * gamma(3, 901 * k)[1]
+
+
+@term
+def differences_of_probabilities(k):
+    survival = 0.5 * (1 - pt.exp(pm.logcdf(pm.Cauchy.dist(0, k), 1e20)))
+    between, negative = pt.gammainc(3, 901 * k) - pt.gammainc(3, 900 * k), pt.gammaincc(3, k * np.ones(1)) - 1
+    pm.Potential("y", pt.log(survival) + pt.log(between) + negative)
+    return lambda k: k / mp.pi / 2e20 * CASES["gamma"].mass(900, 901, 3, k) * mp.exp(-gamma(3, k)[0])
+
+
+@term
+def a_cdf_at_whole_numbers(k):
+    pm.Potential("y", pm.logcdf(pm.StudentT.dist(3, sigma=k), pt.as_tensor(np.array([-(10**9)]))))
+    return lambda k: CASES["student_t"].tails(mp.mpf(-1e9), mp.mpf(3), 0, k)[0]
+
+
 def beta_binomial(count, k):
     return mp.binomial(300, count) * mp.beta(count + k, 700 - count) / mp.beta(k, 400)
 

@@ -65,12 +65,12 @@ class Reading:
             exact = list(map(mp.mpf, numbers))
             expected = truths(*exact)
             for name, p in expected.items():
-                assert ours[name][0] == pytest.approx(float(mp.log(p)), rel=1e-9, abs=1e-8), (name, numbers)
+                assert ours[name][0] == pytest.approx(value := float(mp.log(p)), 1e-9, 1e-8), (name, value, numbers)
             for k in set(range(len(exact))).difference(constants):
                 moved = truths(*exact[:k], exact[k] * (1 + STEP), *exact[k + 1 :])
                 for name, p in expected.items():
                     slope, noise = float(mp.log(moved[name] / p) / STEP), 1e-6 + 1e-9 * abs(float(mp.log(p)))
-                    assert ours[name][1 + k] * numbers[k] == pytest.approx(slope, 1e-6, noise), (name, numbers, k)
+                    assert ours[name][1 + k] * numbers[k] == pytest.approx(slope, 1e-6, noise), (name, k, slope)
         with np.errstate(all="ignore"):
             assert dict(self.check._terms_at(point, None)) == {}, numbers
 

@@ -78,18 +78,21 @@ class Masses:
         if self.tails.discrete:
             return plain
         is_narrow = at_most(1 - minimum(NARROW * (1 - whole), 0.01), excess)
-        integral = self._integral(lambda x: self.density(x, *parameters), lower, upper)
-        return guard(is_narrow, where(is_narrow, integral, plain), plain)
+        integral, roughly = self._integrals(lambda x: self.density(x, *parameters), lower, upper)
+        # The better rule's error is about the square of the other's. A spike may have little mass, and defeat both.
+        is_better = at_most((integral - roughly) ** 2 * (1 - excess), 1e-15 * (1 - whole))
+        return guard(is_narrow, where(is_narrow * is_better, integral, plain), plain)
 
     def _without_checks(self, x: Node, *parameters: Node) -> Node:
         return plain_form(self.density(x, *parameters)) - self.tails.valid(*parameters)
 
-    def _integral(self, density: Callable[[Node], Node], lower: Node, upper: Node) -> Node:
-        """By Gauss's rule of two points. A positive variable with so little mass is flat in its logarithm."""
-        shares = 0.5 - 12**-0.5, 0.5 + 12**-0.5
-        if self._least != 0:
+    def _integrals(self, density: Callable[[Node], Node], lower: Node, upper: Node) -> tuple[Node, Node]:
+        """By Gauss's rules of two points and of one. A positive variable with so little mass is flat in its log."""
+        shares = 0.5 - 12**-0.5, 0.5 + 12**-0.5, 0.5
+        if self._least == 0:
+            width = stirling.log1p((upper - lower) / lower)
+            heights = [density(exp(log_x)) + log_x for log_x in (log(lower) + share * width for share in shares)]
+        else:
             width = upper - lower
-            return log(width / 2) + logaddexp(*(density(lower + share * width) for share in shares))
-        width = stirling.log1p((upper - lower) / lower)
-        logs = [log(lower) + share * width for share in shares]
-        return log(width / 2) + logaddexp(*(density(exp(log_x)) + log_x for log_x in logs))
+            heights = [density(lower + share * width) for share in shares]
+        return log(width / 2) + logaddexp(*heights[:2]), log(width) + heights[2]

@@ -53,7 +53,7 @@ class _Pattern(NamedTuple):
             if own in found:
                 if not is_same(found[own], other):
                     return None
-            elif own in self.holes or _is_same_number(own, other):
+            elif own in self.holes or _is_same_number(own, other) or _is_known_finite(own, other):
                 found[own] = other
             elif _operation(own) is None or _operation(own) != _operation(other):
                 return None
@@ -71,6 +71,13 @@ def _is_same_number(own: Variable, other: Variable) -> bool:
     """In single precision, which `floatX` may have given to either."""
     scalars = all(isinstance(x, Constant) and np.ndim(x.data) == 0 for x in (own, other))
     return scalars and bool(np.float32(own.data) == np.float32(other.data))
+
+
+def _is_known_finite(own: Variable, other: Variable) -> bool:
+    """PyTensor writes `isinf` of integers as False."""
+    if not is_made_by(own, ps.IsInf):
+        return False
+    return isinstance(answer := before_broadcasting(other), Constant) and not np.any(answer.data)
 
 
 def _kind(x: Variable) -> type:
