@@ -227,7 +227,8 @@ class Oracle:
         if not np.isfinite(value) or not all((np.abs(x) < min(1e-6 * size, 3)).all() for x in trips):
             return -np.inf, 0.0
         # Without rewrites a small probability is 1 minus another, and PyMC 5 holds constants in float32.
-        lost = sum(np.exp(np.minimum(-x, 700)).sum() for x, small in zip(terms, self.discrete, strict=False) if small)
+        small = [terms[k] for k, is_discrete in enumerate(self.discrete) if is_discrete and k not in self._with_tails]
+        lost = sum(np.exp(np.minimum(-x, 700)).sum() for x in small)
         value -= sum(
             float(np.sum(x, dtype=float)) for x, name in zip(terms, self.terms, strict=False) if name in without
         )

@@ -65,7 +65,7 @@ class TailWriter(Writer):
         middle = (low + high) // 2 if kind == "count" else low + (high - low) / 2 + (0.3 if low == -high else 0)
         lower, upper = self.one((low, high), (low, None), (None, high))
         data = literal(self.rng.choice([middle, *(end for end in (lower, upper) if end is not None)], shape))
-        below, above = (f"pm.logcdf({dist}, pt.full({shape}, {end}))" for end in (low, high))
+        below, above = (f"pm.logcdf({dist}, {end})" for end in (low, high))
 
         def censored():
             self.line("Censored", dist, str(lower), str(upper), f"observed={data}")
@@ -74,13 +74,14 @@ class TailWriter(Writer):
             self.line("Truncated", dist, str(lower), str(upper), f"observed={data}")
 
         def prior():
-            x = self.line("Truncated", dist, str(lower), str(upper), f"shape={shape}")
+            start = "" if self.rarely(3) else f"initval=np.full({shape}, {middle})"  # PyMC's may be out of bounds
+            x = self.line("Truncated", dist, str(lower), str(upper), f"shape={shape}", start)
             self.variables.append((x, "unused", shape))
             if self.rarely(2):
                 self.line("Normal", f"({x} - {middle}) / {high - low}", "observed=" + literal(np.zeros(shape)))
 
         def potential():
-            tails = f"pm.logccdf({dist}, pt.full({shape}, {high}))", below, f"pm.math.logdiffexp({above}, {below})"
+            tails = f"pm.logccdf({dist}, {high})", below, f"pm.math.logdiffexp({above}, {below})"
             self.line("Potential", self.one(*tails))
 
         self.one(censored, potential, *[truncated, prior] * (family != "ZeroInflatedPoisson"))

@@ -74,8 +74,8 @@ def test_generated_models_with_a_name_for_each_group(number):
 @pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 40))])
 def test_generated_models_with_tails(number):
     counts = run_seeds(range(number * 5, (number + 1) * 5), tail_source_of)
-    assert not counts["failures"]
-    assert counts["models"] > 2
+    assert not counts["failures"] and not counts["models with no start"]
+    assert counts["models"] > 3
 
 
 @pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 40))])
