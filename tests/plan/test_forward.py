@@ -55,6 +55,7 @@ COMPILED = {
     "Laplace": (lambda n: pm.Laplace(n, 1, 2), stats.laplace(1, 2).cdf),
     "Logistic": (lambda n: pm.Logistic(n, 1, 2), stats.logistic(1, 2).cdf),
     "Gumbel": (lambda n: pm.Gumbel(n, 1, 2), stats.gumbel_r(1, 2).cdf),
+    "SkewStudentT": (lambda n: pm.SkewStudentT(n, 0.7, 3, mu=1, sigma=2), stats.jf_skew_t(0.7, 3, 1, 2).cdf),
     "Uniform": (lambda n: pm.Uniform(n, -1, 3), stats.uniform(-1, 4).cdf),
     "Gamma": (lambda n: pm.Gamma(n, 0.4, 2), stats.gamma(0.4, 0, 0.5).cdf),
     "Exponential": (lambda n: pm.Exponential(n, 2), stats.expon(0, 0.5).cdf),

@@ -71,11 +71,11 @@ def test_generated_models_with_a_name_for_each_group(number):
     assert counts["packs"]
 
 
-@pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 40))])
+@pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 50))])
 def test_generated_models_with_tails(number):
-    counts = run_seeds(range(number * 5, (number + 1) * 5), tail_source_of)
+    counts = run_seeds(range(number * 4, (number + 1) * 4), tail_source_of)
     assert not counts["failures"] and not counts["models with no start"]
-    assert counts["models"] > 3
+    assert counts["models"] > 2
 
 
 @pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 40))])
