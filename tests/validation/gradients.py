@@ -40,10 +40,17 @@ def differences(evaluate, point, v, step=STEP):
     return np.subtract(*ends).T / (2 * step)
 
 
-def error_of_differences(evaluate, point, v):
+def error_of_differences(evaluate, point, v, step=STEP):
     """What they lose to the length of their step, and to the sizes of the function and of `v`."""
-    found = [differences(evaluate, point, v, step * STEP)[0] for step in (0.7, 1, 2)]
-    return 2 * np.ptp(found, axis=0).max() + 1e-15 * (abs(evaluate(point)[0][0]) + abs(found[1] * point[v])) / STEP
+    found = [differences(evaluate, point, v, share * step)[0] for share in (0.7, 1, 2)]
+    return 2 * np.ptp(found, axis=0).max() + 1e-15 * (abs(evaluate(point)[0][0]) + abs(found[1] * point[v])) / step
+
+
+def best_step(evaluate, point, v):
+    """At an extreme scale the usual step may reach a pole. A shorter one is taken if it leaves more digits."""
+    errors = [error_of_differences(evaluate, point, v, step).max() for step in (STEP, STEP / 100)]
+    sizes = [np.abs(differences(evaluate, point, v, step)).max() for step in (STEP, STEP / 100)]
+    return STEP / 100 if errors[1] * sizes[0] < errors[0] * sizes[1] else STEP
 
 
 def pymcs_gradient(model, names, patient=False):
@@ -52,7 +59,9 @@ def pymcs_gradient(model, names, patient=False):
     ops = [getattr(x.owner.op, "scalar_op", x.owner.op) for x in ancestors([logp]) if x.owner]
     # Where elements tie for a maximum, PyTensor gives each of them the whole derivative.
     may_tie = any(isinstance(x.owner.op, Max | Min) for x in ancestors([logp]) if x.owner)
-    if not may_tie and (patient or not any(isinstance(op, SLOW) for op in ops)):
+    # Its gradient of a sparse matrix in a dense product fails an assertion. Differences serve there too.
+    has_sparse = any(hasattr(x.type, "format") for x in ancestors([logp]))
+    if not (may_tie or has_sparse) and (patient or not any(isinstance(op, SLOW) for op in ops)):
         with contextlib.suppress(NotImplementedError, NullTypeGradError):
             return logp, pytensor.grad(logp, inputs, disconnected_inputs="ignore")
     return logp, [None] * len(names)
@@ -116,7 +125,8 @@ def assert_gradient(model, transforms=True, callbacks=False, patient=False, extr
         ours = Evaluator([logp, *gradient(logp, inputs)])
         values = {c.key: coded[c.coded].reshape(c.shape).astype(c.dtype) for c in codings.values()}
         given = {x: values[x.name] for x in model.value_vars}
-        walker, (density, slopes) = _ByPyTensor(given), pymcs_gradient(model, [u.name for u in smooth], patient)
+        walker = _ByPyTensor(given, checks=model.check_bounds)
+        density, slopes = pymcs_gradient(model, [u.name for u in smooth], patient)
 
         def lost_by(x):
             """Only a model with extreme scales may have cost the truth its digits."""
@@ -128,8 +138,9 @@ def assert_gradient(model, transforms=True, callbacks=False, patient=False, extr
         for v, slope, graph in zip(inputs, found, slopes, strict=True):
             expected, lost = np.nan if graph is None else np.ravel(walker(graph)), partial(lost_by, graph)
             if not (np.isfinite(true) and np.isfinite(expected).all()):
-                expected = differences(ours, coded, v)[0]
-                lost = partial(error_of_differences, ours, coded, v) if extreme else float
+                step = best_step(ours, coded, v) if extreme else STEP
+                expected = differences(ours, coded, v, step)[0]
+                lost = partial(error_of_differences, ours, coded, v, step) if extreme else float
             allowed = 1e-5 * (1 + np.abs(expected) + np.abs(expected).max())
             count += count_agreeing(slope, expected, allowed, lost, v.name)
     for unknown in smooth if transforms else ():
