@@ -7,6 +7,7 @@ import arviz as az
 import mpmath as mp
 import numpy as np
 import pymc as pm
+import pytensor
 import pytensor.tensor as pt
 import pytest
 from scipy import stats
@@ -230,7 +231,16 @@ def far_count_in_a_potential():
     return pm.Poisson
 
 
-@pytest.mark.parametrize("build", [far_gamma, censored_wald, far_count_in_a_potential])
+def wald_in_a_loop():
+    def step(x, k):
+        return pm.logccdf(pm.Wald.dist(mu=k, lam=4.0), x)
+
+    given = {"sequences": [np.array([0.7, 9.0])], "non_sequences": [pm.Uniform("k", 0.3, 1)]}
+    pm.Potential("y", pytensor.scan(step, **given, return_updates=False))
+    return pm.Wald
+
+
+@pytest.mark.parametrize("build", [far_gamma, censored_wald, far_count_in_a_potential, wald_in_a_loop])
 def test_the_self_check_passes_our_tail_and_catches_one_that_is_slightly_wrong(build, monkeypatch):
     with pm.Model() as model:
         kind = build().rv_type

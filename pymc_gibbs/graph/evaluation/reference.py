@@ -6,8 +6,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pymc as pm
-from pytensor.graph.basic import Variable
-from pytensor.graph.traversal import ancestors
+from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.traversal import ancestors, applys_between
+from pytensor.scan.op import Scan
 
 from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.graph.distributions.families import untransposed
@@ -16,6 +17,7 @@ from pymc_gibbs.graph.evaluation.chunks import in_chunks
 from pymc_gibbs.graph.evaluation.integrals import log_probabilities
 from pymc_gibbs.graph.evaluation.numeric import Walker, evaluate
 from pymc_gibbs.graph.evaluation.rounding import rounding_error
+from pymc_gibbs.graph.evaluation.scans import ScanParts, is_plain
 from pymc_gibbs.graph.evaluation.sharing import Sharing
 from pymc_gibbs.graph.model import ModelGraph
 
@@ -61,6 +63,8 @@ class Value(NamedTuple):
     def with_integrals(self) -> "Value":
         """The same with integrals of PyMC's densities in place of its formulas for tails, or itself if it has none."""
         found = {x: self._integrated(x, probability) for x, probability in probabilities_in(self.variable)}
+        for node in filter(_is_loop_with_tails, applys_between(list(self.given), [self.variable])):
+            found |= self._integrated_loop(node)
         if not found:
             return self
         given = {**self.given, **{x: value for x, (value, _) in found.items()}}
@@ -92,6 +96,30 @@ class Value(NamedTuple):
             return np.where(np.isfinite(error), error, theirs)
 
         return np.where(np.isfinite(error), value, pymcs), doubt
+
+    def _integrated_loop(self, node: Apply) -> dict[Variable, tuple[np.ndarray, Callable[[], np.ndarray]]]:
+        """The errors of the steps are added up. A long loop keeps PyMC's values, with an error that is unknown."""
+        walker, steps = Walker(self.given, checks=self.checks), []
+        inputs = list(map(walker, node.inputs))
+
+        def body(given: Mapping[Variable, Any]) -> Any:
+            def value_of(x: Variable) -> Any:
+                steps.append(step := Value(x, given, list(given), self.checks).with_integrals())
+                return evaluate([x], step.given, self.checks)[0]
+
+            return value_of
+
+        def doubt() -> np.ndarray:
+            return np.asarray(sum(step.rounding_error().max(initial=0) for step in steps) if steps else np.inf)
+
+        is_short = int(inputs[0]) <= MOST_INTEGRALS and is_plain(node, inputs)
+        results = ScanParts(node, inputs).step_by_step(body) if is_short else map(walker, node.outputs)
+        pairs = zip(node.outputs, results, strict=True)
+        return {x: (value, doubt) for x, value in pairs if getattr(x.type, "dtype", "").startswith("float")}
+
+
+def _is_loop_with_tails(node: Apply) -> bool:
+    return type(node.op) is Scan and any(any(probabilities_in(x)) for x in node.op.inner_outputs)
 
 
 class Reference:
