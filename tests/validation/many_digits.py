@@ -22,12 +22,12 @@ def log_normal_mass(lower, upper):
 
 
 MEANINGS = {
-    "log": mp.log, "exp": lambda x: mp.exp(x) if x < 1e5 else mp.inf,
+    "log": mp.log, "exp": lambda x: mp.exp(x if abs(x) < 1e100 else x * mp.inf),  # beyond, mpmath takes for ever
     "abs": abs, "maximum": max, "minimum": min, "lgamma": mp.loggamma,
     "log1m": lambda x: mp.log1p(-x), "log_sigmoid": lambda x: -mp.log1p(mp.exp(-x)),
     "sigmoid": lambda x: 1 / (1 + mp.exp(-x)), "log_ndtr_between": log_normal_mass,
     "less": lambda a, b: int(a < b), "at_most": lambda a, b: int(a <= b), "equal": lambda a, b: int(a == b),
-    "arcsinh": mp.asinh, "log1mexp": lambda x: mp.log(-mp.expm1(x)) if x > -1 else mp.log1p(-mp.exp(x)),
+    "arcsinh": mp.asinh, "log1mexp": lambda x: mp.log(-mp.expm1(x)) if x > -1 else mp.log1p(-MEANINGS["exp"](x)),
     "require": lambda holds: 0 if holds else -mp.inf,
     "factorial_remainder": lambda x: mp.loggamma(x + 1) - x * mp.log(x) + x,
     "factorial_remainder_slope": lambda x: mp.digamma(x + 1) - mp.log(x),
