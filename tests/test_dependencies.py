@@ -20,7 +20,7 @@ from pymc_gibbs import private
 from pymc_gibbs.graph.compat import results
 from pymc_gibbs.graph.evaluation.numeric import Walker
 from tests.drivers import models
-from tests.drivers.tools import via_pg
+from tests.drivers.tools import via_pg, via_pm
 from tests.validation.oracle import uncompiled
 
 ROOT = Path(pg.__file__).parent
@@ -94,12 +94,17 @@ def lose(name, monkeypatch):
     return PRIVATE[name].without
 
 
-@pytest.mark.parametrize("name", [name for name, x in PRIVATE.items() if x.module.startswith("pymc.")])
+@pytest.mark.parametrize("name", [name for name, x in PRIVATE.items() if re.match(r"pymc\.(?!sampling)", x.module)])
 def test_a_lost_name_is_reported_and_the_model_is_still_read(name, monkeypatch):
     """Building the plan checks every density against PyMC's."""
     with model_that_needs_them_all(), pytest.warns(RuntimeWarning, match=re.escape(lose(name, monkeypatch))):
         plan = pg.explain()
     assert [name for name, entry in plan.items() if entry.method == "left to PyMC"] == ["atoms"]
+
+
+def test_pm_sample_runs_without_the_function_that_we_wrap(monkeypatch):
+    with pytest.warns(RuntimeWarning, match=lose("sample_return", monkeypatch)):
+        assert via_pm(models.rate(), 5).posterior.sizes["draw"] == 5
 
 
 def test_a_shape_is_found_without_pytensors_inference(monkeypatch):

@@ -1,5 +1,7 @@
 """What all our step methods share: planning on a model that may change, and the stages of a run."""
 
+import logging
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -12,9 +14,11 @@ from pytensor.graph.basic import Variable
 
 from pymc_gibbs.drivers import draw_check
 from pymc_gibbs.drivers.assignment import Assignment
+from pymc_gibbs.drivers.pace import Complaint, Pace, sizes_of
 from pymc_gibbs.drivers.roles import Role, cast
 from pymc_gibbs.drivers.statistics import TYPES
 from pymc_gibbs.drivers.stepper import PymcPoint, Stepper
+from pymc_gibbs.drivers.stored_warnings import store_warnings_of
 from pymc_gibbs.drivers.watch import Watch
 from pymc_gibbs.errors import NotConjugateError
 from pymc_gibbs.explanation import Plan
@@ -26,6 +30,8 @@ from pymc_gibbs.plan.planner import Planned
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
 from pymc_gibbs.runtime.program import Point
+
+_log = logging.getLogger("pymc_gibbs")
 
 
 def free_names(model: pm.Model, variables: Any) -> tuple[str, ...]:
@@ -88,17 +94,25 @@ class PlannedStep(StepProtocol):
         self._running: Stepper | None = None  # the stepper, once a chain has begun on it
         self._watch: Watch | None = None  # over that chain's draws
         self._draws = 0  # of that chain, since warm-up
+        self._pace: Pace | None = None  # of that chain
         self._call: SampleCall | None = None  # that gave the role
         self._take(Role.alone(self.assignment(posterior)))
 
     def __getstate__(self) -> dict[str, Any]:
         """A plan holds addresses. It is built again from the model, and comes out the same."""
         self._leave_ended_call()
-        return self.__dict__ | {"_assignments": {}, "_stepper": None, "_running": None, "_watch": None, "_call": None}
+        return self.__dict__ | {
+            "_assignments": {},
+            "_stepper": None,
+            "_running": None,
+            "_watch": None,
+            "_pace": None,
+            "_call": None,
+        }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A step that an earlier release pickled has other names for its caches."""
-        self.__dict__.update({"_assignments": {}} | state)
+        self.__dict__.update({"_assignments": {}, "_pace": None, "_complaint": Complaint()} | state)
 
     def assignment(self, posterior: Posterior | None = None, request: Request | None = None) -> Assignment:
         """The plan for a request, by default this step's own, on the model as it stands. It is made once."""
@@ -148,6 +162,7 @@ class PlannedStep(StepProtocol):
 
     def _join(self, call: SampleCall) -> None:
         """Give all our steps their roles, and compile them once, and not in each worker."""
+        store_warnings_of(PlannedStep)
         ours = [step for step in call.steps if isinstance(step, PlannedStep)]
         for step, (assignment, role) in zip(ours, cast(call, ours), strict=True):
             step._take(role)
@@ -155,7 +170,7 @@ class PlannedStep(StepProtocol):
             step._stepper_for(assignment).sampler.program.load_kernels()
 
     def _take(self, role: Role) -> None:
-        self._role, self._running = role, None
+        self._role, self._running, self._complaint = role, None, Complaint()
         self._declare_stats(
             {name: TYPES[name] for name in role.stats} | ({WARNING_STAT: WARNING_TYPE} if role.warns else {})
         )
@@ -174,14 +189,22 @@ class PlannedStep(StepProtocol):
             stepper, point = self._begin(point)
         if stepper.chain.tuning and not self.tune:
             stepper.chain.stop_tuning()
+        began = time.perf_counter()
         point, stats = stepper.step(point)
-        if self._role.warns:
-            message = self._watch.after_draw() if self._watch and not self.tune else None
-            stats[WARNING_STAT] = message and sampler_warning(message)
+        complaint = self._about_slowness(self._pace) if self._pace and self._pace.after(1, began) else None
+        if self._role.warns:  # PyMC logs this statistic in the main process
+            message = (self._watch.after_draw() if self._watch and not self.tune else None) or complaint
+            stats[WARNING_STAT] = sampler_warning(message) if message else None
+        elif complaint:
+            _log.warning(complaint)
         self._draws += not self.tune
         if self._draws in draw_check.STEPS and not self.tune and (reading := stepper.posterior.reading):
             draw_check.check_points(reading, [stepper.decode(point)])
         return point, self._reported(stats)
+
+    def _about_slowness(self, pace: Pace) -> str:
+        left = (self._role.tune or 0) + (self._role.draws or 0) - pace.iterations
+        return self._complaint([pace.slowness], left) if pace.slowness else ""
 
     @property
     def _floors(self) -> tuple[float, float]:
@@ -230,6 +253,7 @@ class PlannedStep(StepProtocol):
         if held or given is None:
             stepper.chain.open_locally()
         self._watch = Watch(stepper, self._role.draws) if self._role.warns and self._role.draws else None
+        self._pace = Pace(stepper.chain, "step", sizes_of(start)) if self._role.draws and not self._role.quiet else None
         self._running, self._draws = stepper, 0
         return stepper, point
 
@@ -240,7 +264,7 @@ class PlannedStep(StepProtocol):
 
     @chain_state.setter
     def chain_state(self, state: dict[str, Any] | None) -> None:
-        self._running = self._watch = None
+        self._running = self._watch = self._pace = None
         if state is not None:
             stepper = self._stepper_for(self.assignment(None, self._role.request))
             stepper.begin(np.random.default_rng(0), self.tune)

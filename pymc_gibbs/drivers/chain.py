@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pymc_gibbs.algebra.calls import KernelFailure
+from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.errors import SamplingError, describe_failure
 from pymc_gibbs.kernels.core.abi import INDEX_OUT_OF_RANGE
 from pymc_gibbs.plan.choice.account import Account
@@ -54,12 +55,17 @@ class Chain:
             tuner.start(self.machine, tuning)
 
     @property
-    def _trials(self) -> list[Trial]:
+    def trials(self) -> list[Trial]:
         return [tuner for tuner in self._tuners if isinstance(tuner, Trial)]
 
     @property
     def _recoveries(self) -> list[Recovery]:
         return [tuner for tuner in self._tuners if isinstance(tuner, Recovery)]
+
+    @property
+    def variables(self) -> list[Var]:
+        """Those that its sweeps move."""
+        return [v for recovery in self._recoveries for v in recovery.variables]
 
     def run(self, tape: str, times: int = 1) -> None:
         """Iterate. Adaptation happens at fixed counts, so the draws do not depend on how calls are cut."""
@@ -80,11 +86,11 @@ class Chain:
                 self.machine.run(tape, stop - self._tuned)
                 self._tuned = stop
             except KernelFailure as failure:
-                for trial in self._trials:
+                for trial in self.trials:
                     trial.set_aside(self.machine)
                 if failure.status == INDEX_OUT_OF_RANGE or not any(x.recover(self.machine) for x in self._recoveries):
                     raise
-                self._tuned = self._trials[-1].completed(self.machine)
+                self._tuned = self.trials[-1].completed(self.machine)
             if self._tuned == self._window_end:
                 self._window_end = next_window(self._window_end)
                 for tuner in self._tuners:
@@ -92,7 +98,7 @@ class Chain:
 
     def open_locally(self) -> None:
         """Before the first iteration: the user chose the start, so the chain first finds the mode that it lies in."""
-        for trial in self._trials if self.tuning else ():
+        for trial in self.trials if self.tuning else ():
             trial.put_off_opening(self.machine)
 
     def stop_tuning(self) -> None:
@@ -111,17 +117,17 @@ class Chain:
     def moved_to(self, point: Point) -> None:
         """Go on with warm-up from another place."""
         self.machine.load(point)
-        for trial in self._trials:
+        for trial in self.trials:
             trial.forget(self.machine)
         for recovery in self._recoveries:
             recovery.begin(self.machine)
 
     def kept_moves(self) -> list[str]:
         """In words, the candidates that warm-up kept; empty where there was no choice."""
-        return [name for trial in self._trials for name in trial.kept(self.machine)]
+        return [name for trial in self.trials for name in trial.kept(self.machine)]
 
     def account(self) -> Account:
-        return reduce(Account.joined, (trial.account(self.machine) for trial in self._trials), Account())
+        return reduce(Account.joined, (trial.account(self.machine) for trial in self.trials), Account())
 
     def snapshot(self) -> ChainState:
         """Of a tuner, it holds the attributes that this chain's copy has bound anew, such as `state`."""

@@ -13,6 +13,7 @@ from pymc_gibbs.runtime.program import Point
 DRAWS = 3  # that are checked in a result
 STEPS = (10, 1000)  # after warm-up, at which a step method checks its point
 WARNINGS = "gibbs_warnings"
+AFTER_A_LONE_WARNING = "See the page on troubleshooting in the manual of pymc-gibbs."
 LEAST_SCALE, LARGEST = 1e-150, 1e150  # whose squares a double holds
 
 _log = logging.getLogger("pymc_gibbs")
@@ -67,7 +68,8 @@ def check_draws(check: ReadingCheck | None, result: Any, outputs: bool) -> None:
 
 
 def add_warnings(result: Any, warnings: Sequence[str]) -> None:
-    """The attribute is absent while there are none."""
+    """The attribute is absent while there are none. It is never a list of one, which netCDF would read as a string."""
     if warnings:
         attrs = result.posterior.attrs
-        attrs[WARNINGS] = [*attrs.get(WARNINGS, ()), *warnings]
+        texts = [x for x in (*attrs.get(WARNINGS, ()), *warnings) if x != AFTER_A_LONE_WARNING]
+        attrs[WARNINGS] = texts + [AFTER_A_LONE_WARNING] * (len(texts) == 1)

@@ -18,6 +18,11 @@ def in_words(concern: Concern) -> str:
     return f"{concern.variable!r}: {concern.evidence.rstrip('.')}. {concern.remedy.rstrip('.')}."
 
 
+def distinct(concerns: Sequence[Concern]) -> list[Concern]:
+    """Several chains may each have found the same fault."""
+    return list({(x.variable, x.remedy): x for x in concerns}.values())
+
+
 class Message(str):
     """It keeps its `concerns`, so that `sample` can gather those of chains that ran in PyMC's loop."""
 

@@ -41,6 +41,7 @@ class Role:
     draws: int | None = None
     tune: int | None = None
     warns: bool = False
+    quiet: bool = False
 
     @classmethod
     def alone(cls, assignment: Assignment) -> "Role":
@@ -70,7 +71,19 @@ def cast(call: SampleCall, ours: Sequence[Assignable]) -> list[tuple[Assignment,
     initial = InitialValues(assignments[0].posterior.graph.model, call.initvals)
     warns = call.checks and (call.draws or 0) >= FEW_DRAWS
     return [
-        (x, Role(x.request, x.names, names, initial if x is assignments[0] else None, call.draws, call.tune, warns))
+        (
+            x,
+            Role(
+                x.request,
+                x.names,
+                names,
+                initial if x is assignments[0] else None,
+                call.draws,
+                call.tune,
+                warns,
+                call.quiet,
+            ),
+        )
         for x, names in zip(assignments, stats, strict=True)
     ]
 

@@ -16,7 +16,7 @@ from pymc_gibbs.kernels.core import control
 from pymc_gibbs.kernels.core.abi import CALLBACK_FAILED, STATUS_BITS, Kernel
 from pymc_gibbs.kernels.core.blas_threads import one_blas_thread
 from pymc_gibbs.kernels.random.rng import STATE_WORDS, new_state
-from pymc_gibbs.runtime.cost import Ledger, work_of_a_run
+from pymc_gibbs.runtime.cost import Ledger, one_pass, work_of_a_run
 from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place, PythonCall
 from pymc_gibbs.runtime.layout import on_own_cache_lines
 from pymc_gibbs.runtime.spare_cores import Crew
@@ -38,6 +38,11 @@ class Program:
         used = dict.fromkeys(b for tape in self.tapes.values() for instruction in tape for b in instruction.buffers())
         turn = {buffer: k for k, buffer in enumerate(used)}
         return sorted(self.homes, key=lambda v: (turn.get(self.homes[v], len(turn)), v.name))
+
+    @cached_property
+    def work_of_a_pass(self) -> dict[str, float]:
+        """The counted work of each tape, if those within it run once, or as often as their kernels say."""
+        return {name: one_pass(tape) for name, tape in self.tapes.items()}
 
     @property
     def kernels(self) -> set[Kernel]:
@@ -74,7 +79,7 @@ class Machine:
         self._alive: list[Any] = [program]  # the tapes hold bare addresses of these
         self._labels: dict[int, str] = {}
         self._raised: BaseException | None = None
-        self._calls_blas = False
+        self._calls_blas = self.calls_python = False
         self._entries = {name: self._link(tape) for name, tape in program.tapes.items()}
         self._repeat = control.repeat.foreign
 
@@ -88,6 +93,9 @@ class Machine:
     def work_of_a_run(self, variable: Var) -> float:
         """The counted work of the tape that a kernel runs, if that kernel takes the variable."""
         return max(work_of_a_run(tape, self._homes[variable]) for tape in self._program.tapes.values())
+
+    def work_of_a_pass(self, name: str) -> float:
+        return self._program.work_of_a_pass[name]
 
     def work_by_label(self) -> dict[str, float]:
         """All the counted work so far, if the program has a meter."""
@@ -148,6 +156,7 @@ class Machine:
             positions.append(len(words))
             kernel = instruction.kernel
             address = self._callback(kernel) if isinstance(kernel, PythonCall) else kernel.address
+            self.calls_python |= isinstance(kernel, PythonCall)
             self._calls_blas |= isinstance(kernel, Kernel) and kernel.calls_blas
             words += [address, len(instruction.operands), *map(self._word, instruction.operands)]
         tape = np.array([*words, 0], np.int64)

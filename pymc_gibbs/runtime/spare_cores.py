@@ -1,14 +1,15 @@
 """Divides a chain's long passes among helper threads. No sum or draw depends on how, so neither does the chain."""
 
-import threading
 import weakref
 from collections.abc import Collection, Mapping, Sequence
+from functools import partial
 from itertools import groupby, pairwise
 from typing import Any
 
 import numpy as np
 
 from pymc_gibbs.kernels.core import crew
+from pymc_gibbs.kernels.core.blas_threads import start_with_one_blas_thread
 from pymc_gibbs.runtime.cost import one_pass
 from pymc_gibbs.runtime.instructions import Buffer, Instruction, Place, Share
 from pymc_gibbs.runtime.layout import on_own_cache_lines
@@ -27,7 +28,7 @@ class Crew:
             mailbox = on_own_cache_lines(crew.MAILBOX_WORDS).view(np.int64)
             crew.open_mailbox(mailbox)
             _ = crew.serve.foreign, crew.dismiss.foreign
-            threading.Thread(target=crew.serve, args=(mailbox,), name="pymc-gibbs helper", daemon=True).start()
+            start_with_one_blas_thread(partial(crew.serve, mailbox), "pymc-gibbs helper")
             weakref.finalize(self, crew.dismiss, mailbox).atexit = False
             self._mailboxes.append(mailbox)
         return Place(self._mailboxes[k])

@@ -18,7 +18,7 @@ from pymc_gibbs.drivers.chain import Chain
 from pymc_gibbs.drivers.sample import sampling, trust
 from pymc_gibbs.plan.choice.account import Account, Concern
 from tests.drivers import models
-from tests.drivers.tools import draws_of, via_pg, via_pm
+from tests.drivers.tools import draws_of, via_pg, via_pm, warnings_of
 
 CHECKED = {"compute_convergence_checks": True}
 
@@ -88,11 +88,11 @@ def slow():
 
 def test_one_message_that_is_recorded_and_saved(slow, caplog, tmp_path):
     result = via_pg(slow[0], 500, step=slow[1], **CHECKED)
-    ((record,), (text,)) = said(caplog), result["posterior"].attrs["gibbs_warnings"]
+    ((record,), (text,)) = said(caplog), warnings_of(result)
     assert record.name == "pymc_gibbs" and text in record.message
     assert text[:3] in ("'a'", "'b'") and "tail ESS" in text and "min_ess" in text
     result.to_netcdf(tmp_path / "run.nc")
-    assert np.ravel(az.from_netcdf(tmp_path / "run.nc")["posterior"].attrs["gibbs_warnings"]).tolist() == [text]
+    assert warnings_of(az.from_netcdf(tmp_path / "run.nc")) == [text]
 
 
 @pytest.mark.parametrize(
@@ -126,7 +126,7 @@ def test_the_chains_accounts_come_back_from_other_processes(monkeypatch, caplog)
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor:
         result = via_pg(models.rate(), 200, tune=100, executor=executor, **CHECKED)
     last = draws_of(result, "rate")[:, -1].round(4).tolist()
-    assert result["posterior"].attrs["gibbs_warnings"] == [f"'rate': {last}. Look."] and len(said(caplog)) == 1
+    assert warnings_of(result) == [f"'rate': {last}. Look."] and len(said(caplog)) == 1
 
 
 @pytest.mark.parametrize("options", [{}, {"cores": 2, "mp_ctx": "fork"}])
@@ -147,4 +147,4 @@ def test_a_stuck_chain_in_pymcs_loop(run, caplog):
         result = run(model, 150, step=step, initvals={"rate": 6.0}, **CHECKED)
     assert all("'rate': " in r.message and "repeats one value for 150 draws" in r.message for r in said(caplog))
     assert len(said(caplog)) == (1 if run is via_pg else 2)
-    assert ("gibbs_warnings" in result["posterior"].attrs) == (run is via_pg)
+    assert ["repeats one value for 150 draws" in text for text in warnings_of(result)].count(True) == 1

@@ -5,6 +5,7 @@ import pymc as pm
 import pytensor
 
 import pymc_gibbs as pg
+from pymc_gibbs.drivers.draw_check import AFTER_A_LONE_WARNING
 
 PYMC_6 = int(pm.__version__.split(".")[0]) >= 6
 QUIET = {"progressbar": False, "compute_convergence_checks": False}
@@ -31,6 +32,10 @@ def draws_of(result, name):
 
 def stats_of(result, name):
     return result["sample_stats"][name].values
+
+
+def warnings_of(result):
+    return [text for text in result["posterior"].attrs.get("gibbs_warnings", []) if text != AFTER_A_LONE_WARNING]
 
 
 def groups_of(result):

@@ -18,6 +18,7 @@ from pymc_gibbs.graph.distributions.family import FAMILIES
 from pymc_gibbs.graph.evaluation.rounding import rounding_error
 from pymc_gibbs.graph.ops import scalar, steps
 from pymc_gibbs.plan.checks.self_check import STRICT
+from tests.drivers.tools import via_pm, warnings_of
 from tests.validation import cases, faults
 from tests.validation.geweke import model_of
 
@@ -77,11 +78,12 @@ def test_a_fault_among_the_draws_is_recorded(deterministic, monkeypatch, caplog,
         pg.sample(20, model=model, **RUN)
     monkeypatch.delenv(STRICT)
     result = pg.sample(20, model=model, **RUN)
-    (warning,) = result.posterior.attrs["gibbs_warnings"]
+    (warning,) = warnings_of(result)
     assert "'bent'" in warning and "MAY BE WRONG" in warning and warning in caplog.text
     pytest.importorskip("h5netcdf")
     result.to_netcdf(tmp_path / "draws.nc")
     assert warning in np.ravel(az.from_netcdf(tmp_path / "draws.nc").posterior.attrs["gibbs_warnings"])
+    assert deterministic or "'bent'" in warnings_of(via_pm(model, 20, **RUN))[0]  # PyMC computes its own Deterministics
     monkeypatch.undo()
     assert "gibbs_warnings" not in pg.sample(20, model=model, **RUN).posterior.attrs
 
@@ -90,7 +92,7 @@ def test_a_fault_among_the_draws_is_recorded(deterministic, monkeypatch, caplog,
 def test_a_draw_whose_square_overflows_is_named(scale, overflows):
     with pm.Model() as model:
         pm.Normal("x", 0, pm.LogNormal("root", np.log(scale) / 2, 0.1) ** 2)
-    warnings = pg.sample(20, model=model, **RUN).posterior.attrs.get("gibbs_warnings", [])
+    warnings = warnings_of(pg.sample(20, model=model, **RUN))
     assert [warning.split(",")[0] for warning in warnings] == ["'x' has a draw beyond 1e+150"] * overflows
 
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from pymc_gibbs.algebra.expression import Node, Var, constant
 from pymc_gibbs.drivers.chain import Chain, ChainState, Sampler
+from pymc_gibbs.drivers.pace import Pace, Slowness, sizes_of
 from pymc_gibbs.drivers.sample.minor_modes import Relocation
 from pymc_gibbs.kernels.core import control
 from pymc_gibbs.kernels.core.blas_threads import one_blas_thread
@@ -124,6 +125,7 @@ class Progress:
     probes: tuple[list[np.ndarray], ...] = ()  # not by variable, as a pickle would copy those
     lessons: list[Any] = field(default_factory=list)  # at the latest barrier
     account: Account | None = None  # after the latest draw asked for
+    slowness: Slowness | None = None
 
 
 class News(NamedTuple):
@@ -197,15 +199,18 @@ class ChainJob:
         progress, row = self.progress, chain.machine[compiled.row]
         row[0] = progress.rows - first
         probes = [k for k in compiled.probes if progress.iterations < k <= end]
+        pace = Pace(chain, "iterate", sizes_of(self.start), progress.slowness)
         for count in self._calls([*probes, min(compiled.tune, end), end], seconds):
             if progress.iterations == compiled.tune:
                 chain.stop_tuning()
                 progress.moves = chain.kept_moves()
                 compiled.store_every(chain, compiled.thin)
+            began = time.perf_counter()
             try:
                 chain.run("iterate", count)
             finally:
                 progress.rows = first + int(row[0])
+            progress.slowness = pace.after(count, began)
             if progress.iterations + count in probes:
                 machine = chain.machine
                 progress.probes += ([machine[v].copy() if v in machine else self.start[v] for v in compiled.probed],)

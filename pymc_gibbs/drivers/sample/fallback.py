@@ -18,8 +18,9 @@ from pymc_gibbs.drivers.sample.deferred import at_each_draw
 from pymc_gibbs.drivers.sample.min_ess import shortfall
 from pymc_gibbs.drivers.sample.recording import Recording, variable_outputs
 from pymc_gibbs.drivers.sample.resources import check_memory
-from pymc_gibbs.drivers.sample.trust import concerns_of_run, say, stored_draws
+from pymc_gibbs.drivers.sample.trust import concerns_of_run, say, say_what_is_missing, stored_draws
 from pymc_gibbs.drivers.statistics import SUMMED, log_density
+from pymc_gibbs.drivers.stored_warnings import gatherer
 from pymc_gibbs.graph.compat.claims import claimant
 from pymc_gibbs.graph.compat.results import group_of, thinned
 from pymc_gibbs.graph.compat.step_protocol import WARNING_LOGGER
@@ -68,6 +69,7 @@ def through_pymc(call: Arguments, steps: Sequence[Any], reason: str, posterior: 
     result = thinned(result, call.thin, SUMMED)
     if posterior is not None and call.keywords["trace"] is None and "sample_stats" in result:
         _complete_statistics(result, posterior)
+    say_what_is_missing(result, call)
     if "posterior" in result:
         try:
             check_draws(posterior.reading if posterior and steps else None, result, outputs=False)
@@ -90,9 +92,11 @@ def _gathering(wanted: bool) -> Iterator[list[Concern]]:
         return True
 
     WARNING_LOGGER.addFilter(passes)
+    token = gatherer.set(found)  # the filter sees nothing if PyMC's log is silenced
     try:
         yield found
     finally:
+        gatherer.reset(token)
         WARNING_LOGGER.removeFilter(passes)
 
 

@@ -1,6 +1,7 @@
 """Progress bars, under the names of `pm.sample`'s options."""
 
 import contextlib
+import logging
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -11,10 +12,13 @@ from rich.console import Console, RenderableType
 from rich.text import Text
 from rich.theme import Theme
 
+from pymc_gibbs.drivers.pace import Complaint
 from pymc_gibbs.drivers.sample.chain_job import STATISTIC, ChainJob, CompiledRun, Draws
 
 STYLES = ("split", "combined", "split+stats", "stats+split", "combined+stats", "stats+combined")
 BLUE = "#1764f4"
+
+_log = logging.getLogger("pymc_gibbs")
 
 
 @dataclass(frozen=True)
@@ -54,6 +58,20 @@ def progress_bar(shown: bool, unit: str, theme: Any = None) -> _Bars:
     )
     console = Console(theme=theme) if themed else None
     return _Bars(*columns, console=console, disable=not shown, auto_refresh=False)
+
+
+def complaining(compiled: CompiledRun, jobs: Sequence[ChainJob], out: Draws, cores: int) -> Callable[[], None]:
+    """Gives the function that logs why the run is slow, when that is due. It needs no bar."""
+    complaint = Complaint()
+
+    def complain() -> None:
+        end = compiled.iterations_for(min(x.shape[1] for x in out.values()))
+        left = [end - job.progress.iterations for job in jobs]
+        slow = [x for job, count in zip(jobs, left, strict=True) if count and (x := job.progress.slowness)]
+        if message := complaint(slow, max(*left, sum(left) / cores)):
+            _log.warning(message)
+
+    return complain
 
 
 @contextlib.contextmanager

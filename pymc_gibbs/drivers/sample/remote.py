@@ -24,6 +24,7 @@ import numpy as np
 from pymc_gibbs.algebra.arrays import digest
 from pymc_gibbs.drivers.chain import ChainState
 from pymc_gibbs.drivers.sample.chain_job import ChainJob, CompiledRun, Draws, News, Progress
+from pymc_gibbs.drivers.sample.sent_error import SentError
 
 LEG_SECONDS = 0.5
 STATE_BYTES_A_SECOND = 2e7  # a leg lasts longer where its state is costly to send
@@ -54,11 +55,18 @@ class Outcome:
     draws: Draws
     progress: Progress
     paused: ChainState | None
-    error: BaseException | None
+    error: SentError | None
 
 
 def run_leg(leg: Leg, packed: bytes | None) -> Outcome | str:
     """In a worker. One that lacks the compiled run answers with its own name. The arguments are never changed."""
+    try:
+        return _run_leg(leg, packed)
+    except Exception as error:  # as a user's op may raise when it is unpickled
+        return Outcome({}, leg.progress, leg.paused, SentError.of(error))
+
+
+def _run_leg(leg: Leg, packed: bytes | None) -> Outcome | str:
     with _runs_lock:
         if leg.run not in _runs:
             if packed is None:
@@ -74,7 +82,7 @@ def run_leg(leg: Leg, packed: bytes | None) -> Outcome | str:
     job.run(compiled, out, leg.until, leg.progress.rows, leg.seconds)
     job.suspend()
     draws = {name: x[: job.progress.rows - leg.progress.rows] for name, x in out.items()}
-    return Outcome(draws, job.progress, job.paused, job.error)
+    return Outcome(draws, job.progress, job.paused, None if job.error is None else SentError.of(job.error))
 
 
 class _Packer(cloudpickle.Pickler):
@@ -154,8 +162,8 @@ class Relay:
             job = self._jobs[k]
             for name, values in outcome.draws.items():
                 self._outs[k][name][job.progress.rows : outcome.progress.rows] = values
-            job.progress, job.paused, job.error = outcome.progress, outcome.paused, outcome.error
-            job.news = None
+            job.progress, job.paused, job.news = outcome.progress, outcome.paused, None
+            job.error = outcome.error.received() if outcome.error else None
             self._ready += [k] if job.progress.iterations < self._until else []
         elif any(asker == outcome for _, asker in self._pending.values()):
             self._held.append(k)

@@ -28,7 +28,7 @@ from pymc_gibbs.drivers.sample.min_ess import Lengthening
 from pymc_gibbs.drivers.sample.minor_modes import MinorModes, about_relocations
 from pymc_gibbs.drivers.sample.pooling import Pooling, barriers, probed_iterations
 from pymc_gibbs.drivers.sample.processes import executor_for
-from pymc_gibbs.drivers.sample.progress import reporting
+from pymc_gibbs.drivers.sample.progress import complaining, reporting
 from pymc_gibbs.drivers.sample.recording import (
     Recording,
     log_density_outputs,
@@ -37,7 +37,7 @@ from pymc_gibbs.drivers.sample.recording import (
 )
 from pymc_gibbs.drivers.sample.resources import check_memory
 from pymc_gibbs.drivers.sample.running import run_chains
-from pymc_gibbs.drivers.sample.trust import concerns_of_run, say
+from pymc_gibbs.drivers.sample.trust import concerns_of_run, say, say_what_is_missing
 from pymc_gibbs.errors import NotConjugateError, SamplingError
 from pymc_gibbs.graph.compat.results import check_convergence
 from pymc_gibbs.graph.unreadable import Unreadable
@@ -73,7 +73,7 @@ def sample(
     """Draw from the posterior with the updates of `Gibbs`, whole chains in compiled code.
 
     It takes any call of `pm.sample`. Where a variable needs one of PyMC's steps, or a keyword PyMC's own loop, it
-    says so in the log and runs through `pm.sample`. Ctrl-C returns the draws so far.
+    says so in the log and runs through `pm.sample`. Ctrl-C returns the draws so far, and says which chains it left out.
 
     Parameters
     ----------
@@ -262,14 +262,19 @@ def _run(
 ) -> Any:
     out, began, interrupted = compiled.allocate(call.chains), time.perf_counter(), False
     blas_cores = call.keywords["blas_cores"]
-    lengthening = Lengthening(call, out, continuous)
+    lengthening, complain = Lengthening(call, out, continuous), complaining(compiled, jobs, out, call.cores)
     try:
         with (
             executor_for(call, compiled) as executor,
             threadpool_limits(blas_cores) if isinstance(blas_cores, int) else contextlib.nullcontext(),
             one_blas_thread(),  # here too, since threadpoolctl obeys only the thread that first set a limit
-            reporting(compiled, jobs, out, call.display, lambda: lengthening.status) as report,
+            reporting(compiled, jobs, out, call.display, lambda: lengthening.status) as draw_bars,
         ):
+
+            def report() -> None:
+                complain()
+                draw_bars()
+
             run_chains(compiled, jobs, pooling, out, call.cores, executor, report, lengthening)
     except KeyboardInterrupt:
         if all(job.progress.rows <= compiled.warmup_rows for job in jobs):
@@ -277,6 +282,7 @@ def _run(
         _log.warning("Interrupted: returning the draws so far, without convergence checks.")
         interrupted = True
     result = recording.result(out, jobs, time.perf_counter() - began)
+    say_what_is_missing(result, call, [max(job.progress.rows - compiled.warmup_rows, 0) for job in jobs])
     if error := next((job.error for job in jobs if job.error), None):
         raise _with_draws(error, "Sampling stopped", result)
     try:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.drivers.draw_check import add_warnings
-from pymc_gibbs.drivers.message import FEW_DRAWS, Message, in_words
+from pymc_gibbs.drivers.message import FEW_DRAWS, Message, distinct, in_words
 from pymc_gibbs.drivers.repeats import about_repeat, long_repeat
 from pymc_gibbs.drivers.sample.arguments import Arguments
 from pymc_gibbs.drivers.sample.diagnostics import Stored, by_rough_ess, gathered
@@ -78,9 +78,23 @@ def _low_tail_ess(variables: Mapping[str, Stored]) -> list[Concern]:
     return [Concern(label, f"its tail ESS is {int(worst)}, under {least}", remedy)] if worst < least else []
 
 
+def say_what_is_missing(result: Any, call: Arguments, made: Sequence[int] = ()) -> None:
+    """If a run was stopped short. `made` counts the draws of each chain, where that is known."""
+    if result is None or "posterior" not in result:
+        return
+    chains, draws = (group_of(result, "posterior").sizes[dim] for dim in ("chain", "draw"))
+    if chains >= call.chains and draws >= call.draws:
+        return
+    message = f"The run was stopped early: the result has {chains} of {call.chains} chains, "
+    message += f"with {draws:,} of {call.draws:,} draws each."
+    if left_out := [f"chain {k} with {count:,} draws" for k, count in enumerate(made) if count < draws]:
+        message += f" Left out, to keep the most draws in chains of equal length: {', '.join(left_out)}."
+    _log.warning(message)
+    add_warnings(result, [message])
+
+
 def say(result: Any, concerns: Sequence[Concern]) -> None:
     """In the log, and in the result."""
-    # Several chains may each have found the same fault.
-    if concerns := list({(x.variable, x.remedy): x for x in concerns}.values()):
+    if concerns := distinct(concerns):
         _log.warning(Message.about(concerns))
         add_warnings(result, list(map(in_words, concerns)))

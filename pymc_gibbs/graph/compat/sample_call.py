@@ -27,6 +27,7 @@ class SampleCall:
     draws: int | None = None
     tune: int | None = None
     checks: bool = False  # whether it wants to hear of poor draws
+    quiet: bool = False
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, SampleCall) and other.step_options is self.step_options
@@ -34,16 +35,26 @@ class SampleCall:
     @classmethod
     def running(cls, step: Any) -> "SampleCall | None":
         """The innermost call, if `step` is one of its steps. A forked worker inherits its parent's stack."""
+        call = cls.innermost()
+        return call if call and any(x is step for x in call.steps) else None
+
+    @classmethod
+    def innermost(cls) -> "SampleCall | None":
         frame = inspect.currentframe()
         while frame is not None:
             if frame.f_code.co_name == "sample" and frame.f_globals.get("__name__") == "pymc.sampling.mcmc":
                 local = frame.f_locals
                 steps, options = all_methods(local.get("step")), local.get("kwargs")
-                found = any(x is step for x in steps) and "initvals" in local and isinstance(options, dict)
+                found = "initvals" in local and isinstance(options, dict)
                 tune = DEFAULT_TUNE if local.get("tune", ...) is None else local.get("tune")
                 counts = [int(x) if isinstance(x, Integral) else None for x in (local.get("draws"), tune)]
-                checks = bool(local.get("compute_convergence_checks") and not local.get("quiet"))
-                return cls(steps, local["initvals"], local["kwargs"], counts[0], counts[1], checks) if found else None
+                quiet = bool(local.get("quiet"))
+                checks = bool(local.get("compute_convergence_checks")) and not quiet
+                return (
+                    cls(steps, local["initvals"], local["kwargs"], counts[0], counts[1], checks, quiet)
+                    if found
+                    else None
+                )
             frame = frame.f_back
         return None
 

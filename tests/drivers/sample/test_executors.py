@@ -103,12 +103,12 @@ def dask_cluster(folder, **options):
 def test_an_interrupt_frees_dasks_workers(tmp_path, monkeypatch):
     run_chains = sampling.run_chains
 
-    def interrupted(compiled, jobs, out, cores, executor, report, lengthen):
+    def interrupted(compiled, jobs, pooling, out, cores, executor, report, lengthen):
         def look():
             if all(job.progress.rows for job in jobs):
                 raise KeyboardInterrupt
 
-        run_chains(compiled, jobs, out, cores, executor, look, lengthen)
+        run_chains(compiled, jobs, pooling, out, cores, executor, look, lengthen)
 
     monkeypatch.setattr(sampling, "run_chains", interrupted)
     with dask_cluster(tmp_path, n_workers=1, processes=False) as cluster, cluster.get_client() as client:

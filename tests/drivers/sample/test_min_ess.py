@@ -15,7 +15,7 @@ import pymc_gibbs as pg
 from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.drivers.sample import min_ess, sampling
 from tests.drivers import models
-from tests.drivers.tools import assert_mean, assert_same_draws, draws_of, groups_of, via_pg
+from tests.drivers.tools import assert_mean, assert_same_draws, draws_of, groups_of, via_pg, warnings_of
 
 
 @pytest.fixture(scope="module")
@@ -34,7 +34,7 @@ def length(result):
 
 
 def complaint(result):
-    (text,) = result["posterior"].attrs["gibbs_warnings"]
+    (text,) = warnings_of(result)
     return text
 
 
@@ -122,12 +122,12 @@ def test_an_element_that_looks_best_at_a_glance_is_still_checked(monkeypatch):
 def test_ctrl_c_keeps_all_chains(run, monkeypatch):
     run_chains = sampling.run_chains
 
-    def interrupted(compiled, jobs, out, cores, executor, report, lengthen):
+    def interrupted(compiled, jobs, pooling, out, cores, executor, report, lengthen):
         def look():
             if jobs[0].progress.rows > 100:
                 raise KeyboardInterrupt
 
-        run_chains(compiled, jobs, out, cores, executor, look, lengthen)
+        run_chains(compiled, jobs, pooling, out, cores, executor, look, lengthen)
 
     monkeypatch.setattr(sampling, "run_chains", interrupted)
     result = run(min_ess=10**6, chains=4, thin=20)

@@ -11,7 +11,7 @@ from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
 from pymc_gibbs.plan.smooth import independence, mixture
 from pymc_gibbs.plan.smooth.optimiser import climb, polished
-from tests.drivers.tools import draws_of, via_pg, via_pm
+from tests.drivers.tools import draws_of, via_pg, via_pm, warnings_of
 
 
 def islands(centres, masses, unit=1.0):
@@ -90,7 +90,7 @@ def test_a_mode_that_no_chain_visits_is_named(monkeypatch):
     model = islands([[0, 0], [0, 90]], [0.8, 0.2])
     assert "gibbs_warnings" not in via_pg(model, 500, **options).posterior.attrs
     monkeypatch.setattr(independence, "most_modes", lambda p: 1)
-    (warning,) = via_pg(model, 500, **options).posterior.attrs["gibbs_warnings"]
+    (warning,) = warnings_of(via_pg(model, 500, **options))
     assert "'x'" in warning and "roughly 20%" in warning
 
 

@@ -1,0 +1,71 @@
+"""Puts our steps' warnings into the result of a plain `pm.sample`.
+
+PyMC gives a step no way to its result, and drops the statistic that carries its warnings. So once a step of ours has
+joined a call, the function that makes PyMC's results is wrapped. Calls without such a step pass straight through.
+"""
+
+import functools
+import logging
+import sys
+import threading
+from collections.abc import Callable
+from contextvars import ContextVar
+from typing import Any
+
+import numpy as np
+from pymc.util import drop_warning_stat
+
+from pymc_gibbs import private
+from pymc_gibbs.drivers.draw_check import add_warnings, check_draws
+from pymc_gibbs.drivers.message import Message, distinct, in_words
+from pymc_gibbs.graph.compat.sample_call import SampleCall
+from pymc_gibbs.graph.compat.step_protocol import WARNING_STAT
+from pymc_gibbs.plan.choice.account import Concern
+
+gatherer: ContextVar[list[Concern] | None] = ContextVar(
+    "gatherer", default=None
+)  # of `sample`, which stores them itself
+
+_lock = threading.Lock()
+_log = logging.getLogger("pymc_gibbs")
+
+
+def store_warnings_of(kind: type) -> None:
+    """From now on, for the calls that have a step of this class."""
+    with _lock:
+        make_result = private.sample_return()
+        if make_result is not None and not hasattr(make_result, "stores_gibbs_warnings"):
+            module, (name,) = sys.modules[private.sample_return.module], private.sample_return.names
+            setattr(module, name, _wrapped(make_result, kind))
+
+
+def _wrapped(make_result: Callable[..., Any], kind: type) -> Callable[..., Any]:
+    @functools.wraps(make_result)
+    def with_warnings(*arguments: Any, **options: Any) -> Any:
+        call = SampleCall.innermost()
+        ours: list[Any] = [step for step in call.steps if isinstance(step, kind)] if call else []
+        if not (ours and options.get("return_inferencedata") and "keep_warning_stat" in options):
+            return make_result(*arguments, **options)
+        result = make_result(*arguments, **options | {"keep_warning_stat": True})
+        concerns = _concerns_in(result)
+        result = result if options["keep_warning_stat"] else drop_warning_stat(result)
+        if (gathered := gatherer.get()) is not None:
+            gathered += concerns
+        elif "posterior" in result:
+            add_warnings(result, list(map(in_words, distinct(concerns))))
+            try:
+                check_draws(ours[0].assignment().posterior.reading, result, outputs=False)
+            except (Exception, KeyboardInterrupt) as error:  # the draws matter more
+                _log.warning("The draws are not fully checked, since that was stopped by %r.", error)
+        return result
+
+    with_warnings.stores_gibbs_warnings = True  # type: ignore[attr-defined]
+    return with_warnings
+
+
+def _concerns_in(result: Any) -> list[Concern]:
+    """A step speaks at its chain's last draw. A Zarr trace names the statistic after the step that reports it."""
+    stats = result["sample_stats"].data_vars if "sample_stats" in result else {}
+    last = [x.isel(draw=slice(-1, None)).values for name, x in stats.items() if name.split("__")[-1] == WARNING_STAT]
+    messages = (getattr(warning, "message", None) for x in last for warning in np.ravel(x))
+    return [concern for x in messages if isinstance(x, Message) for concern in x.concerns]
