@@ -23,6 +23,7 @@ from pytensor.tensor.shape import Shape, Shape_i
 
 from pymc_gibbs.algebra.expression import Const, Node, Var
 from pymc_gibbs.algebra.functions import truth
+from pymc_gibbs.graph.captured import captured
 from pymc_gibbs.graph.evaluation.foreign import is_a
 from pymc_gibbs.graph.evaluation.numeric import Walker, core_node, core_op, is_if_else, names_axes, taken
 from pymc_gibbs.graph.evaluation.performing import is_dense
@@ -198,7 +199,9 @@ class Interpreter(Walker):
         """An op that is made of others, or that needs only shapes."""
         if is_a(node.op, OpFromGraph | RandomVariable | Shape | Shape_i):
             return Walker.apply(self, node, inputs)
-        if (op := core_op(node)) is not node.op and (_rule(node) or is_a(op, OpFromGraph) or type(op) in WITH_BODIES):
+        if (op := core_op(node)) is not node.op and captured(op):  # the sensitivities are left to the op
+            return [*self._one_by_one(node, inputs, outputs=1), Deferred(node, inputs, 1)]
+        if op is not node.op and (_rule(node) or is_a(op, OpFromGraph) or type(op) in WITH_BODIES):
             return self._one_by_one(node, inputs)
         raise NoRule
 
@@ -223,18 +226,19 @@ class Interpreter(Walker):
             self._doubt_overflow(node, inputs, rule)
         return as_tensor(self._by_rule(node, inputs)[0])
 
-    def _one_by_one(self, node: Apply, inputs: list[Any]) -> list[Any]:
-        """A small batch of an op whose rule takes none."""
+    def _one_by_one(self, node: Apply, inputs: list[Any], outputs: int | None = None) -> list[Any]:
+        """A small batch of an op whose rule takes none. It gives all `outputs`, or the first so many."""
         depth, core = node.op.batch_ndim(node), core_node(node)
         batch = np.broadcast_shapes(*(x.shape[:depth] for x in inputs))
         if not 0 < math.prod(batch) <= SMALL_BATCH:
             raise NoRule
         places = [[tuple(np.minimum(at, np.subtract(x.shape[:depth], 1))) for x in inputs] for at in np.ndindex(batch)]
         results = [self.read(core, [x[at] for x, at in zip(inputs, each, strict=True)]) for each in places]
+        results = [each[:outputs] for each in results]
         if any(isinstance(x, Deferred) for each in results for x in each):
             raise NoRule
         stacks = [join([x[None] for x in column], 0) for column in zip(*results, strict=True)]
-        return [_typed(Tensor(x.node, batch + x.shape[1:]), y) for x, y in zip(stacks, node.outputs, strict=True)]
+        return [_typed(Tensor(x.node, batch + x.shape[1:]), y) for x, y in zip(stacks, node.outputs, strict=False)]
 
 
 class _AsWritten(Interpreter):

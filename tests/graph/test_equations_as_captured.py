@@ -108,6 +108,17 @@ def test_a_subclass_keeps_its_overrides(kind, size, rate):
     np.testing.assert_allclose(Evaluator([graph.output("y")[0].node])({graph.unknowns["a"].var: 1})[0], exact, 1e-5)
 
 
+def test_a_batch_of_subjects_is_compiled():
+    op, k = equation(lambda y, t, p: (t > 8) * (t < 8.1) - p[0] * y[0]), np.array([0.1, 0.3])
+    with pm.Model() as model:
+        pm.Deterministic("y", pt.vectorize(lambda k: op([0.0], [k])[:, 0], "()->(n)")(pm.Normal("k", shape=2)))
+    graph = ModelGraph(model)
+    paths = graph.output("y")[0].node
+    assert not python_ops([paths])
+    (found,) = Evaluator([paths])({graph.unknowns["k"].var: k})
+    np.testing.assert_allclose(found, infused(TIMES, k[:, None], [(8, 8.1)]).ravel(), 1e-6)
+
+
 def test_data_within_the_function_are_watched():
     level = infused(TIMES, 0.2, [(8, 10)])
     with pm.Model() as model:

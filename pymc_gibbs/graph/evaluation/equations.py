@@ -27,6 +27,7 @@ MOST_STEPS = 4000  # in all, and some more for each of the times
 STEPS_A_TIME = 50
 LEAST_STEPS = 30
 BISECTIONS = 60
+MOST_MOMENTS = 12  # pieces in a row that last only a moment; then a switch is turning on and off for ever
 MOMENT = 1e-8  # of the whole time
 
 _Y, _T, _PARAMETERS, _SENSITIVITIES = range(4)
@@ -129,7 +130,7 @@ def _fill(values: np.ndarray, slope: _Slope, times: np.ndarray, y: np.ndarray, r
     """Each piece counts its time from its own start, where a state that leaves zero takes very short steps."""
     began, direction, steps = times[0], np.sign(times[-1] - times[0]), MOST_STEPS + STEPS_A_TIME * times.size
     options = {"rtol": rtol, "atol": atol, "max_step": np.ptp(times) / LEAST_STEPS if slope.has_time else np.inf}
-    values[times == began], stop = y, None
+    values[times == began], stop, moments = y, None, 0
     while began != times[-1] and np.isfinite(y).all():
         labels, end = slope.labels(began, y), times[-1] if stop is None else stop
         solver = scipy.integrate.LSODA(lambda s, y, t=began: slope(t + s, y), 0.0, y, end - began, **options)
@@ -143,6 +144,9 @@ def _fill(values: np.ndarray, slope: _Slope, times: np.ndarray, y: np.ndarray, r
                 # The step may have missed the first half of a pulse, so it is made again, to end at the change.
                 began, stop = began + before, _time_of_change(slope, labels, solver, began)
                 steps -= BISECTIONS // 4
+                moments = moments + 1 if abs(before) + abs(stop - began) < MOMENT * np.ptp(times) else 0
+                if moments > MOST_MOMENTS:
+                    return
                 break
             if (rows := (ahead > abs(before)) & (ahead <= abs(solver.t))).any():
                 values[rows] = solver.dense_output()(direction * ahead[rows]).T

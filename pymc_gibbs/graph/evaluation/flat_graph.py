@@ -11,7 +11,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.traversal import toposort
 from pytensor.tensor.basic import ScalarFromTensor, TensorFromScalar
-from pytensor.tensor.elemwise import Elemwise
+from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.subtensor import Subtensor
 
 from pymc_gibbs.graph.evaluation.foreign import is_a
@@ -73,6 +73,8 @@ class FlatGraph:
             return [self._add(op, _elementwise(op, node), arguments)]
         if is_a(op, Subtensor) and len(arguments) == 2 and not any(isinstance(x, slice) for x in op.idx_list):
             return [self._add(op, lambda x, k: x[int(k)], arguments)]
+        if is_a(op, DimShuffle) and set(op.new_order) == {"x"} and not node.inputs[0].type.ndim:
+            return [self._add(op, partial(np.array, ndmin=len(op.new_order)), arguments)]
         together = self._add(None, partial(_applied, node), arguments)
         return [self._add(op, itemgetter(k), [together]) for k in range(len(node.outputs))]
 
@@ -87,8 +89,10 @@ def _applied(node: Apply, *inputs: Any) -> Sequence[Any]:
 
 
 def _elementwise(op: ps.ScalarOp, node: Apply) -> Callable[..., Any]:
-    dtypes, ufunc = {x.type.dtype for x in node.inputs}, ufunc_of(op)
-    if ufunc and len(node.inputs) == op.nfunc_spec[1] and dtypes == {"float64"}:
+    dtypes, dtype, ufunc = {x.type.dtype for x in node.inputs}, node.outputs[0].type.dtype, ufunc_of(op)
+    if ufunc and len(node.inputs) == op.nfunc_spec[1] and (dtypes == {"float64"} or dtype == "bool"):
         return ufunc
+    if isinstance(op, ps.Add | ps.Mul | ps.Sub | ps.TrueDiv) and ufunc and dtype == "float64":
+        return lambda first, *others: reduce(ufunc, others, np.asarray(first, float))
     plain = Elemwise(op).make_node(*(x.type() for x in node.inputs))
     return lambda *inputs: _applied(plain, *inputs)[0]
