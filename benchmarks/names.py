@@ -69,5 +69,5 @@ def seconds(fill: Callable[[int], None], count: int) -> float:
 if __name__ == "__main__":
     print("| model |", " | ".join(map(str, COUNTS)), "|\n| --- |" + " --- |" * len(COUNTS))
     for name in sys.argv[1:] or MODELS:
-        seconds(MODELS[name], 3)  # loads the kernels
+        seconds(MODELS[name], COUNTS[0])  # loads the kernels
         print(f"| {name} |", " | ".join(f"{seconds(MODELS[name], count):.1f}" for count in COUNTS), "|", flush=True)

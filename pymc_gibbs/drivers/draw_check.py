@@ -8,6 +8,7 @@ import numpy as np
 
 from pymc_gibbs.plan.checks.reading import ReadingCheck
 from pymc_gibbs.plan.checks.self_check import report
+from pymc_gibbs.plan.pausing import collecting_rarely
 from pymc_gibbs.runtime.program import Point
 
 DRAWS = 3  # that are checked in a result
@@ -50,6 +51,7 @@ def _warn_of_overflow(name: str) -> str:
     return message
 
 
+@collecting_rarely()
 def check_draws(check: ReadingCheck | None, result: Any, outputs: bool) -> None:
     """At draws spread over the chains and their length; also of the Deterministics, if those were our `outputs`.
 

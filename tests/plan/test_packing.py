@@ -112,6 +112,7 @@ def test_parts_keep_their_own_bounds(likelihood):
     assert_means(draws, np.average(grid, 0, law.pdf(grid - Y)))
 
 
+@pytest.mark.long
 def test_many_coefficients_are_one_block_even_unpacked():
     with pm.Model():
         MODELS["linear"](140)
