@@ -30,6 +30,8 @@ class Stored:
             self.posterior = group_of(idata, "posterior")
             self.statistics = group_of(idata, "sample_stats") if "sample_stats" in idata else self.statistics
             self._check_data(idata)
+        elif hasattr(type(idata), "groups") and hasattr(type(idata), "to_dataset"):  # one node of a DataTree
+            self.posterior = idata.to_dataset()
         else:
             raise TypeError("idata must be the result of sampling, with a posterior group, or that group itself.")
         if not {"chain", "draw"} <= set(self.posterior.dims):

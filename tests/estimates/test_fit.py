@@ -72,6 +72,7 @@ def test_other_priors_and_data(fit):
             pg.rao_blackwell(draws_of(fit), model=model)
     with pytest.raises(ValueError, match="that the sampler recorded"):  # too slight for the draws to show
         pg.rao_blackwell(fit, model=line(prior_sd=1.5))
+    assert "sd" in pg.rao_blackwell(fit.posterior, model=line(prior_sd=4.0))  # which has no record
 
 
 def test_draws_of_zero_probability(fit):
