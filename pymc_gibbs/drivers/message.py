@@ -8,6 +8,7 @@ from pymc_gibbs.plan.choice.account import Concern
 
 FEW_DRAWS = 100  # a chain; below this PyMC says that nothing can be checked
 SHOWN = 3
+OPENING = "These draws may not be reliable. "
 
 
 def element_label(name: str, shape: tuple[int, ...], position: int) -> str:
@@ -31,6 +32,6 @@ class Message(str):
     @classmethod
     def about(cls, concerns: Sequence[Concern]) -> "Message":
         more = f" ({len(concerns) - SHOWN} more not shown.)" * (len(concerns) > SHOWN)
-        message = cls(f"These draws may not be reliable. {' '.join(map(in_words, concerns[:SHOWN]))}{more}")
+        message = cls(f"{OPENING}{' '.join(map(in_words, concerns[:SHOWN]))}{more}")
         message.concerns = concerns
         return message

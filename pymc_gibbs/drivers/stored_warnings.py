@@ -17,7 +17,7 @@ from pymc.util import drop_warning_stat
 
 from pymc_gibbs import private
 from pymc_gibbs.drivers.draw_check import add_warnings, check_draws
-from pymc_gibbs.drivers.message import Message, distinct, in_words
+from pymc_gibbs.drivers.message import OPENING, Message, distinct, in_words
 from pymc_gibbs.graph.compat.sample_call import SampleCall
 from pymc_gibbs.graph.compat.step_protocol import WARNING_STAT
 from pymc_gibbs.plan.choice.account import Concern
@@ -47,12 +47,14 @@ def _wrapped(make_result: Callable[..., Any], kind: type) -> Callable[..., Any]:
         if not (ours and options.get("return_inferencedata") and "keep_warning_stat" in options):
             return make_result(*arguments, **options)
         result = make_result(*arguments, **options | {"keep_warning_stat": True})
-        concerns = _concerns_in(result)
+        messages = _last_messages(result)
+        concerns = [concern for x in messages if isinstance(x, Message) for concern in x.concerns]
+        texts = dict.fromkeys(x.removeprefix(OPENING) for x in messages if not isinstance(x, Message))
         result = result if options["keep_warning_stat"] else drop_warning_stat(result)
         if (gathered := gatherer.get()) is not None:
             gathered += concerns
         elif "posterior" in result:
-            add_warnings(result, list(map(in_words, distinct(concerns))))
+            add_warnings(result, [*map(in_words, distinct(concerns)), *texts])
             try:
                 check_draws(ours[0].assignment().posterior.reading, result, outputs=False)
             except (Exception, KeyboardInterrupt) as error:  # the draws matter more
@@ -63,9 +65,10 @@ def _wrapped(make_result: Callable[..., Any], kind: type) -> Callable[..., Any]:
     return with_warnings
 
 
-def _concerns_in(result: Any) -> list[Concern]:
-    """A step speaks at its chain's last draw. A Zarr trace names the statistic after the step that reports it."""
+def _last_messages(result: Any) -> list[Any]:
+    """A step speaks at its chain's last draw. A Zarr trace names each statistic after its step, and keeps only text."""
     stats = result["sample_stats"].data_vars if "sample_stats" in result else {}
-    last = [x.isel(draw=slice(-1, None)).values for name, x in stats.items() if name.split("__")[-1] == WARNING_STAT]
-    messages = (getattr(warning, "message", None) for x in last for warning in np.ravel(x))
-    return [concern for x in messages if isinstance(x, Message) for concern in x.concerns]
+    names = WARNING_STAT, f"{WARNING_STAT}_message"
+    last = [x.isel(draw=slice(-1, None)).values for name, x in stats.items() if name.split("__")[-1] in names]
+    messages = (getattr(warning, "message", warning) for x in last for warning in np.ravel(x))
+    return [x for x in messages if isinstance(x, str) and x.startswith(OPENING)]

@@ -161,6 +161,13 @@ def test_warnings_are_stored_under_pm_sample_though_its_log_is_silent(doubtful, 
     assert ("warning" in result["sample_stats"]) == ("keep_warning_stat" in options)
 
 
+@pytest.mark.skipif(not PYMC_6, reason="its ZarrTrace needs Zarr 2")
+def test_warnings_are_stored_from_a_zarr_trace(doubtful):
+    pytest.importorskip("zarr")
+    trace = pytest.importorskip("pymc.backends.zarr").ZarrTrace(draws_per_chunk=100)
+    assert warnings_of(via_pm(doubtful, trace=trace, **CHECKED)) == ["'rate': it is odd. Look."]
+
+
 def test_other_calls_of_pm_sample_are_left_alone(doubtful):
     assert via_pm(doubtful, return_inferencedata=False, **CHECKED)["rate"].size == 200
     with pytensor.config.change_flags(mode="FAST_COMPILE"):

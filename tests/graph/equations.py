@@ -106,6 +106,9 @@ SWITCHED = {
     ),
     "by a distance": infusion(lambda t: 1.0 * (abs(t - 50) < 0.01), [(49.99, 50.01)]),
     "by a square": infusion(lambda t: 1.0 * (t * (t - 100) < -2499.9999), [(49.99, 50.01)]),
+    "by a gap that closes and stays shut": infusion(
+        lambda t: 1.0 * (pt.exp(pt.minimum(t**2, 64)) < np.exp(63.9)), [(0, 63.9**0.5)]
+    ),
     "by signs": infusion(lambda t: (pt.sign(t - 50) - pt.sign(t - 50.01)) / 2, [(50, 50.01)]),
     "from a table": infusion(
         lambda t: pt.as_tensor(1.0 * (np.arange(1001) == 503))[(10 * t).astype(int)], [(50.3, 50.4)]

@@ -105,7 +105,7 @@ class _Slope:
             self._run(self._all, t + self._moment, y)
         later = [hump() for hump in self._humps]
         self._run(self._all, t, y)
-        rising = [x > hump() for x, hump in zip(later, self._humps, strict=True)]
+        rising = [x - hump() > 1e-13 * np.abs(x) for x, hump in zip(later, self._humps, strict=True)]  # past rounding
         return [np.asarray(x, float).tobytes() for x in (*rising, *(label() for label in self._labels))]
 
     def __call__(self, t: float, y: np.ndarray) -> np.ndarray:

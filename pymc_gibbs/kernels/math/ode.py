@@ -22,6 +22,7 @@ STAGES = 13  # the last is at the new point, and serves as the next step's first
 STABILITY_LIMIT, STIFF_AFTER = 4.0, 10  # of the step times the largest eigenvalue, with a margin; steps beyond it
 ORDER = 6  # of the extrapolation
 MOST_STEPS = 100_000  # between two of the times
+MOST_MISSES = 4  # tries in a row that pass a switch; then its values are no guide, and the step is halved
 SMALLEST = 1e-280  # a state that decays below this is zero
 HORIZON = 0.01  # of the time between two results
 LOOSEST, FROM_NOTHING = 1e-4, 1e-6  # the relative error of a state that grows, unless it was this share of its new size
@@ -299,7 +300,7 @@ def solve_ode(
     h, cut, stiffness = 2e-3 * abs(times[count] - now), math.inf, 0.0  # `cut` holds for the next step alone
     status, failed, must_look, has_looked = OK, False, True, False
     for row in range(count):
-        end, steps = times[row + 1], 0
+        end, steps, misses = times[row + 1], 0, 0
         shortest = SHORTEST * max(abs(now), abs(end)) if switches else 0.0
         while now != end and status == OK and not failed:
             if must_look and not has_looked:
@@ -315,7 +316,7 @@ def solve_ode(
                 status, share, error, looks_stiff = _explicit_step(system, tableau, step, state, stages)
             length = min(length, abs(step.h))
             if share < 1 and not step.shortest:
-                cut = share * length
+                cut, misses = length * (share if misses < MOST_MISSES else min(share, 0.5)), misses + 1
                 continue
             passes_a_switch = has_moved(watched)
             if switches and not passes_a_switch and error < math.inf:
@@ -332,7 +333,7 @@ def solve_ode(
                 cut = length * growth
             else:
                 h, must_look, failed = length * growth, True, step.shortest
-            steps += 1
+            steps, misses = steps + 1, 0
             failed |= steps > MOST_STEPS or now + max(h, shortest) == now
         for i in range(n):
             out[row * n + i] = math.nan if now != end else state[i]
