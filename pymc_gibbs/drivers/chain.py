@@ -1,6 +1,7 @@
 """One chain of a compiled sweep, with its warm-up. Both drivers run this."""
 
 import copy
+import time
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import reduce
@@ -47,7 +48,7 @@ class Chain:
         helpers: int = 0,
     ) -> None:
         self.machine = Machine(sampler.program, rng, externals, helpers)
-        self.tuning = tuning
+        self.tuning, self.seconds_adapting = tuning, 0.0
         self._originals = sampler.tuners
         self._tuners = list(map(copy.copy, sampler.tuners))
         self._tuned, self._window_end = 0, next_window(0)
@@ -93,8 +94,10 @@ class Chain:
                 self._tuned = self.trials[-1].completed(self.machine)
             if self._tuned == self._window_end:
                 self._window_end = next_window(self._window_end)
+                began = time.perf_counter()
                 for tuner in self._tuners:
                     tuner.adapt(self.machine, last=False)
+                self.seconds_adapting += time.perf_counter() - began
 
     def open_locally(self) -> None:
         """Before the first iteration: the user chose the start, so the chain first finds the mode that it lies in."""

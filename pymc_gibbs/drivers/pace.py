@@ -50,7 +50,8 @@ class Pace:
 
     def _now(self) -> _Mark:
         is_trying = any(x.candidate != x.leader for x in self._steerings())
-        return _Mark(time.perf_counter(), self.iterations, self._busy, self._chain.machine.work_by_label(), is_trying)
+        busy = self._busy - self._chain.seconds_adapting  # on its tape
+        return _Mark(time.perf_counter(), self.iterations, busy, self._chain.machine.work_by_label(), is_trying)
 
     def _steerings(self) -> list[Steering]:
         return [Steering(self._chain.machine[trial.control]) for trial in self._chain.trials]
@@ -75,7 +76,7 @@ class Pace:
         asked = max(trial.budgets[-1].sweeps or 1 for trial in self._chain.trials)  # sweeps that the user wants
         if (ratio := spent / asked / machine.work_of_a_pass(self._tape)) < FAR_SLOWER:
             return None
-        lasted = min(seconds, PATIENCE / 2) + (self.slowness.lasted if self.slowness else 0.0)  # one pause is no cause
+        lasted = self.slowness.lasted + seconds if self.slowness else 0.0  # the first window may be one pause
         cause = self._uncounted_cause() if is_uncounted else self._cause(work, is_chosen=asked == 1)
         return Slowness(ratio, seconds / count, lasted, self._chain.tuning, cause)
 
