@@ -13,8 +13,12 @@ _CAUSES = {
 }
 
 
+def cause_of(status: int) -> str:
+    return _CAUSES[status]
+
+
 def describe_failure(status: int, what: str) -> str:
-    return f"The update of {what} failed: {_CAUSES[status]}."
+    return f"The update of {what} failed: {cause_of(status)}."
 
 
 class NotConjugateError(ValueError):

@@ -48,10 +48,15 @@ class Plan(Mapping[str, Entry]):
     """A mapping from each free variable's name to its entry: ``exact``, ``method`` and ``reason``.
 
     It prints as a table, and as HTML in notebooks.
+
+    Attributes
+    ----------
+    refused : dict of str to str
+        The candidates that warm-up will not try, each with the reason. The wording may change between releases.
     """
 
-    def __init__(self, entries: Mapping[str, Entry]) -> None:
-        self._entries = dict(entries)
+    def __init__(self, entries: Mapping[str, Entry], refused: Mapping[str, str] | None = None) -> None:
+        self._entries, self.refused = dict(entries), dict(refused or {})
 
     def __getitem__(self, name: str) -> Entry:
         return self._entries[name]
@@ -101,7 +106,7 @@ def summarise(planned: Planned, variables: Sequence[Var]) -> Plan:
     for part in variables:
         if (v := planned_as.get(part, part)) not in entries:
             entries[v] = _entry(v, updates[v.name], plain, children[v.name], planned.reasons.get(part))
-    return Plan({v.name: entries[planned_as.get(v, v)] for v in variables})
+    return Plan({v.name: entries[planned_as.get(v, v)] for v in variables}, planned.refused)
 
 
 def _entry(
@@ -136,7 +141,8 @@ def explain(model: pm.Model | None = None) -> Plan:
     Returns
     -------
     Plan
-        ``plan["name"]`` has ``exact``, ``method`` and ``reason``.
+        ``plan["name"]`` has ``exact``, ``method`` and ``reason``. ``plan.refused`` says why warm-up does not try
+        other candidates.
     """
     posterior = Posterior(pm.modelcontext(model))
     return summarise(posterior.plan(Request(tuple(posterior.graph.unknowns))), list(posterior.target.unknowns))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 from pymc_gibbs.algebra.calls import KernelFailure
 from pymc_gibbs.algebra.expression import Var, unpacked
-from pymc_gibbs.algebra.slopes import MOST_PAIRS, TooLarge
+from pymc_gibbs.algebra.slopes import TooLarge
 from pymc_gibbs.errors import describe_failure
 from pymc_gibbs.plan.choice.candidates import candidates
 from pymc_gibbs.plan.choice.costly_latents import costly_latents
@@ -20,7 +20,7 @@ from pymc_gibbs.plan.schedule import Control
 from pymc_gibbs.plan.smooth.inexact import inexact_updates
 from pymc_gibbs.plan.smooth.updates import laplace_independence
 from pymc_gibbs.plan.target import Target, first_that_holds
-from pymc_gibbs.plan.update import Block, Candidate, Conditional, Refused, Update, View
+from pymc_gibbs.plan.update import Block, Candidate, Conditional, Refused, Update, View, reason_of
 from pymc_gibbs.runtime.program import Point
 from pymc_gibbs.runtime.statements import Statement
 
@@ -38,6 +38,8 @@ _KINDS = {
 class Planned:
     """`units` are what a scan chooses among. `reasons` say why variables have no exact update.
 
+    `refused` says, by the name of each offer that gave no candidate, why it did not.
+
     The updates `afterwards` run in order once the sweeps of an iteration are done; no sweep reads their variables.
     Where the sweeps hold a variable in another form, `enter` leads into it, with the help of `memory`.
     """
@@ -46,6 +48,7 @@ class Planned:
     reasons: dict[Var, str] = field(default_factory=dict)
     afterwards: list[Update] = field(default_factory=list)
     candidates: list[Candidate] = field(default_factory=list)
+    refused: dict[str, str] = field(default_factory=dict)
     control: Control = field(default_factory=Control)
     point: Point = field(default_factory=dict)  # somewhere in the support
     target: Target | None = None  # in whose variables the updates are written
@@ -95,8 +98,10 @@ def plan_updates(target: Target, request: Request, initialised: frozenset[str] =
     planned.units = [unit for unit in listed if unit] + [[b] for b in blocks if b.variables[0] not in unit_of]
     if request.elementwise:
         planned.units = [[block] for unit in planned.units for block in unit]
-    elif request.scan == "systematic" and not request.blocks:
-        planned.candidates = candidates(PlainSweep(target, blocks, request, planned.control))
+    if request.elementwise or request.blocks or request.scan != "systematic":
+        planned.refused = {"every candidate": "blocks, elementwise or a scan fixes the form of the sweep"}
+    else:
+        planned.candidates, planned.refused = candidates(PlainSweep(target, blocks, request, planned.control))
     planned.reasons = {part: why for v, why in planned.reasons.items() for part in unpacked([v])}
     return planned
 
@@ -150,8 +155,8 @@ def _noting(variables: Sequence[Var], reasons: dict[Var, str], request: Request)
         yield
     except Refused as refusal:
         reasons.update(dict.fromkeys(variables, str(refusal) if request.rule else refusal.summary))
-    except TooLarge:
-        reasons.update(dict.fromkeys(variables, f"its precision matrix needs more than {MOST_PAIRS:,} products"))
+    except TooLarge as obstacle:
+        reasons.update(dict.fromkeys(variables, reason_of(obstacle)))
     except IndexError as error:
         names = ", ".join(repr(v.name) for v in variables)
         raise ValueError(f"{names} can take values that put an index out of range: {error}") from error

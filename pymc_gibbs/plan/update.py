@@ -4,8 +4,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
-from pymc_gibbs.algebra.calls import callbacks
+from pymc_gibbs.algebra.calls import KernelFailure, callbacks
 from pymc_gibbs.algebra.expression import Node, Var
+from pymc_gibbs.algebra.slopes import MOST_PAIRS, TooLarge
+from pymc_gibbs.errors import cause_of
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.plan.findings import Finding
 from pymc_gibbs.runtime.program import Machine
@@ -24,6 +26,15 @@ class Refused(Exception):
     def __init__(self, reason: str, factor: str = "", summary: str = "") -> None:
         super().__init__(reason)
         self.factor, self.summary = factor, summary or reason
+
+
+def reason_of(obstacle: Exception) -> str:
+    """Why a move could not be built, in words for a user."""
+    if isinstance(obstacle, TooLarge):
+        return f"its precision matrix needs more than {MOST_PAIRS:,} products"
+    if isinstance(obstacle, KernelFailure):
+        return f"it failed as it was built: {cause_of(obstacle.status)}"
+    return str(obstacle)
 
 
 def require_compiled(nodes: Sequence[Node], variables: Sequence[Var]) -> None:
@@ -157,10 +168,14 @@ class Update:
 
 @dataclass(eq=False)
 class Block:
-    """Updates that stay together, in order, under any scan. Warm-up may try its `offers`, which cost far more."""
+    """Updates that stay together, in order, under any scan. Warm-up may try its `offers`, which cost far more.
+
+    `refusal` says why such a move could not be built, if one could not.
+    """
 
     updates: list[Update]
     offers: list[Update] = field(default_factory=list)
+    refusal: str = ""
 
     @property
     def variables(self) -> list[Var]:

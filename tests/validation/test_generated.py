@@ -31,7 +31,7 @@ def as_if_large(without_slices):
     """The models are too small to be offered the moves for many effects, which must be tested."""
     with (
         mock.patch.multiple(candidates, LEAST_EFFECTS=1, FEW_ELEMENTS=1, SMALL=2),
-        mock.patch.object(candidates, "_suits_nuts", lambda *_: without_slices),
+        mock.patch.object(candidates, "_against_marginal_nuts", lambda *_: "" if without_slices else "it is left out"),
         mock.patch.object(ridges, "LEAST_ELEMENTS", 1),
         mock.patch.object(inexact, "FEW_ELEMENTS", 1 if without_slices else inexact.FEW_ELEMENTS),
         contextlib.nullcontext() if without_slices else as_if_long(),

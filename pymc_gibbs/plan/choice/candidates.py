@@ -1,13 +1,14 @@
 """The sweeps that warm-up may choose in place of the plain one.
 
-Each is a few new moves, and the plain blocks of whatever variables those leave out. A function in `OFFERS` yields the
-ways to build such moves; one that raises `Refused` is dropped. It need only say where a move is valid and might pay.
+Each is a few new moves, and the plain blocks of whatever variables those leave out. A function in `OFFERS` yields named
+ways to build such moves. Each need only say where its moves are valid and might pay: elsewhere it raises `Refused`, and
+the plan keeps the reason.
 """
 
-import contextlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple, NoReturn
 
 from pymc_gibbs.algebra.calls import KernelFailure
 from pymc_gibbs.algebra.expression import Var
@@ -26,9 +27,9 @@ from pymc_gibbs.plan.smooth.marginal import MOST_HYPERPARAMETERS, marginal_move
 from pymc_gibbs.plan.smooth.one_by_one import one_by_one
 from pymc_gibbs.plan.smooth.reparameterisation import laplace_reparameterised
 from pymc_gibbs.plan.smooth.slice import FEW_ELEMENTS
-from pymc_gibbs.plan.smooth.updates import SmoothBlock
+from pymc_gibbs.plan.smooth.updates import PYMCS_NUTS, SmoothBlock
 from pymc_gibbs.plan.target import linked_groups
-from pymc_gibbs.plan.update import Block, Candidate, Refused, Update
+from pymc_gibbs.plan.update import Block, Candidate, Refused, Update, reason_of
 
 LEAST_EFFECTS = 4  # elements
 FEW_SLICES = 2  # elements; with more, NUTS finds the posterior for less work
@@ -37,20 +38,53 @@ MOST_ROWS_IF_EXACT = 200_000  # beyond, a trial of NUTS costs more than the exac
 MOST_PRECISE_WORK = 1e6  # rows times coefficients squared: a millisecond or two in twice the precision
 MOST_NAMED = 3
 CANNOT = (Refused, TooLarge, KernelFailure)
+NO_EFFECTS = "no block of effects has an exact draw that can be integrated out"
+LARGE = "every update is exact, and there are too many rows for a trial to pay"
 
-Offer = Callable[[], list[Update]]
+
+class Offer(NamedTuple):
+    """A way to `build` a candidate's new moves. A refusal is listed under its `name`."""
+
+    name: str
+    build: Callable[[], list[Update]]
 
 
-def candidates(plain: PlainSweep) -> list[Candidate]:
-    found = []
+def candidates(plain: PlainSweep) -> tuple[list[Candidate], dict[str, str]]:
+    """The candidates that could be built, and for each other offer the reason why not."""
+    found, refused = [], {}
     for offer in [offer for offers in OFFERS for offer in offers(plain)]:
-        with contextlib.suppress(*CANNOT):
-            moves = [update if update.extra else replace(update, extra=True) for update in offer()]
+        try:
+            moves = [update if update.extra else replace(update, extra=True) for update in offer.build()]
             blocks = [*plain.beside(moves), *(Block([move]) for move in moves)]
+        except CANNOT as obstacle:
+            refused[offer.name] = reason_of(obstacle)
+        else:
             only_nuts = all(move.method.startswith(nuts.METHOD) for move in moves)
             name = " + ".join(move.label for move in moves)
             found.append(Candidate(name, blocks, opens=only_nuts and _is_slow_to_open(plain)))
-    return found
+    return found, refused
+
+
+def _refuse(reason: str) -> NoReturn:
+    raise Refused(reason)
+
+
+def _require(plain: PlainSweep, *moves: str) -> None:
+    """Refuse unless the user allows these kinds of move."""
+    if missing := [move for move in moves if move not in plain.request.moves]:
+        raise Refused(f"accelerate leaves out {' and '.join(map(repr, missing))}")
+
+
+def _names(variables: Sequence[Var]) -> str:
+    return ", ".join(repr(v.name) for v in variables[:MOST_NAMED]) + ", …" * (len(variables) > MOST_NAMED)
+
+
+def _one_for_each(
+    name: str, builds: Sequence[tuple[Sequence[Var], Callable[[], list[Update]]]], if_none: str
+) -> list[Offer]:
+    """An offer for each of some groups of variables; or, with no group, one that refuses."""
+    offers = [Offer(f"{name}, for {_names(variables)}", build) for variables, build in builds]
+    return offers or [Offer(name, partial(_refuse, if_none))]
 
 
 def _is_slow_to_open(plain: PlainSweep) -> bool:
@@ -72,11 +106,8 @@ def _collapsible(plain: PlainSweep) -> list[tuple[list[Var], Update]]:
 
 def _effects_integrated_out(plain: PlainSweep) -> Iterator[Offer]:
     """Many effects pin the few variables that govern them, in the centred form and the non-centred too."""
-    redraws, pairs = _integrable(plain), _collapsible(plain)
-    if pairs and "collapse" in plain.request.moves:
-        yield partial(_marginal_moves, plain, pairs)
-    if redraws and "collapse" in plain.request.moves and _suits_nuts(plain, redraws[0]):
-        yield partial(_marginal_nuts, plain, redraws[0])
+    yield Offer("Metropolis with effects integrated out", partial(_marginal_moves, plain))
+    yield Offer("NUTS with effects integrated out", partial(_marginal_nuts, plain))
 
 
 def _is_large(plain: PlainSweep) -> bool:
@@ -87,16 +118,27 @@ def _rows(plain: PlainSweep) -> int:
     return sum(factor.logp.size for factor in plain.target.factors)
 
 
-def _suits_nuts(plain: PlainSweep, redraw: Update) -> bool:
-    """Whether too many scalars govern the block for Metropolis, and yet all the others are fewer than its own."""
-    request, size = plain.request, size_of(redraw.variables)
-    allowed = "hamiltonian" in request.moves and request.hamiltonian and not _is_large(plain)
-    governing = size_of(plain.neighbours(redraw.variables))
-    return allowed and governing > MOST_HYPERPARAMETERS and size_of(plain.continuous) <= 2 * size
+def _against_marginal_nuts(plain: PlainSweep, redraw: Update) -> str:
+    """Why NUTS would not pay with this block integrated out; or "" if it might."""
+    block = _names(redraw.variables)
+    if not plain.request.hamiltonian:
+        return PYMCS_NUTS
+    if _is_large(plain):
+        return LARGE
+    if size_of(plain.neighbours(redraw.variables)) <= MOST_HYPERPARAMETERS:
+        return f"at most {MOST_HYPERPARAMETERS} scalars govern {block}, which is few enough for Metropolis"
+    if size_of(plain.continuous) > 2 * size_of(redraw.variables):
+        return f"the other continuous variables have more elements than {block}"
+    return ""
 
 
-def _marginal_nuts(plain: PlainSweep, redraw: Update) -> list[Update]:
-    """Shared means join the hyperparameters, since each would be a full row of the factor."""
+def _marginal_nuts(plain: PlainSweep) -> list[Update]:
+    """NUTS with the largest block integrated out. Shared means stay, since each would be a full row of the factor."""
+    _require(plain, "collapse", "hamiltonian")
+    if (redraw := next(iter(_integrable(plain)), None)) is None:
+        raise Refused(NO_EFFECTS)
+    if reason := _against_marginal_nuts(plain, redraw):
+        raise Refused(reason)
     effects = [v for v in redraw.variables if v.size > SMALL] or list(redraw.variables)
     if len(effects) < len(redraw.variables):
         redraw = normal(plain.target, effects)
@@ -107,54 +149,94 @@ def _marginal_nuts(plain: PlainSweep, redraw: Update) -> list[Update]:
     return [marginal_move(plain.target, others, redraw, control, plain.request)]
 
 
-def _marginal_moves(plain: PlainSweep, pairs: Sequence[tuple[list[Var], Update]]) -> list[Update]:
+def _marginal_moves(plain: PlainSweep) -> list[Update]:
+    _require(plain, "collapse")
+    if not _integrable(plain):
+        raise Refused(NO_EFFECTS)
     moves: list[Update] = []
-    for hyperparameters, redraw in pairs:
+    reasons = []
+    for hyperparameters, redraw in _collapsible(plain):
         if not plain.is_all(moved_by(moves)):
             alone = not moves and plain.is_all([*hyperparameters, *redraw.variables])
-            with contextlib.suppress(*CANNOT):
+            try:
                 moves.append(marginal_move(plain.target, hyperparameters, redraw, plain.control if alone else None))
+            except CANNOT as obstacle:
+                reasons.append(f"{_names(redraw.variables)}: {reason_of(obstacle)}")
     if not moves:
-        raise Refused("no block is integrated out")
+        raise Refused("; ".join(reasons) or "no small continuous variable governs a block of effects")
     return moves
 
 
-def _all_at_once(plain: PlainSweep) -> Iterator[Offer]:
+def _all_at_once(plain: PlainSweep) -> list[Offer]:
     """All continuous variables together, with the discrete ones summed out where they can be."""
-    moves, target = plain.request.moves, plain.target
-    if not (plain.continuous and moves & {"jump", "hamiltonian"}):
-        return
+    moves = {"independence Metropolis": _independence, "NUTS": _nuts, "reparameterised NUTS": _reparameterised}
+    try:
+        smooth, summed = _whole_block(plain)
+    except CANNOT as obstacle:
+        return [Offer(name, partial(_refuse, reason_of(obstacle))) for name in moves]
+
+    def build(move: Callable[[PlainSweep, SmoothBlock], Update]) -> list[Update]:
+        return _then_redraw(plain, summed, move(plain, smooth))
+
+    return [Offer(name, partial(build, move)) for name, move in moves.items()]
+
+
+def _whole_block(plain: PlainSweep) -> tuple[SmoothBlock, Summed | None]:
+    if not plain.continuous:
+        raise Refused("the sweep has no continuous variable")
+    if not plain.request.moves & {"jump", "hamiltonian"}:
+        _require(plain, "jump", "hamiltonian")
     large = _is_large(plain)
     conjugate = plain.is_exact and not plain.has_latents
     summed = None
     if not conjugate or (size_of(plain.discrete) > 1 and not large):
         # Summed out, a recentred label would leave a ridge and a mode beside it, with no move between them.
         recentred = {v for block in plain.blocks for u in block.updates if u.recentres for v in u.variables}
-        summed = summed_out(target, [v for v in plain.discrete if v not in recentred])
+        summed = summed_out(plain.target, [v for v in plain.discrete if v not in recentred])
     if conjugate and not summed and (large or plain.discrete or not plain.has_products):
-        return
-    try:
-        smooth = SmoothBlock(summed.target if summed else target, plain.continuous)
-    except CANNOT:
-        return
-    finish = partial(_then_redraw, plain, summed)
-    if "jump" in moves and not _has_a_neck(plain):
-        yield lambda: finish(smooth.independence())
-    if "hamiltonian" in moves and not large:
-        if [update.method for update in plain.own] != [nuts.METHOD] and not _collapses_precisely(plain):
-            yield lambda: finish(smooth.nuts(plain.request))
-        if "collapse" in moves and not any(_is_all_collapsed(plain, update) for update in plain.own):
-            yield lambda: finish(_along_the_curvature(plain, smooth))
+        raise Refused(LARGE if large else "every update is conjugate, with no latents")
+    return SmoothBlock(summed.target if summed else plain.target, plain.continuous), summed
+
+
+def _independence(plain: PlainSweep, smooth: SmoothBlock) -> Update:
+    _require(plain, "jump")
+    if _has_a_neck(plain):
+        raise Refused("a scale governs many effects, and proposals would stick where it is small")
+    return smooth.independence()
+
+
+def _nuts(plain: PlainSweep, smooth: SmoothBlock) -> Update:
+    _require(plain, "hamiltonian")
+    if _is_large(plain):
+        raise Refused(LARGE)
+    if [update.method for update in plain.own] == [nuts.METHOD]:
+        raise Refused("it is the plain sweep already")
+    if _collapses_precisely(plain):
+        raise Refused("it would stick in a funnel's neck, which integrating the effects out avoids")
+    return smooth.nuts(plain.request)
+
+
+def _reparameterised(plain: PlainSweep, smooth: SmoothBlock) -> Update:
+    _require(plain, "collapse", "hamiltonian")
+    if _is_large(plain):
+        raise Refused(LARGE)
+    if any(_is_all_collapsed(plain, update) for update in plain.own):
+        raise Refused("the effects are exactly normal, so integrating them out does the same")
+    return _along_the_curvature(plain, smooth)
 
 
 def _along_the_curvature(plain: PlainSweep, smooth: SmoothBlock) -> Update:
     """The Laplace approximation follows its hyperparameters; where those are too many, a fixed map has to do."""
     try:
         return laplace_reparameterised(smooth, plain.request, LEAST_EFFECTS)
-    except Refused:
+    except Refused as refusal:
         if [update.method for update in plain.own if not update.variables[0].integer] != [nuts.METHOD]:
             raise
-    return by_groups(smooth, plain.request)
+        reason = str(refusal)
+    try:
+        return by_groups(smooth, plain.request)
+    except Refused as refusal:
+        raise Refused(f"by Laplace, {reason}; by groups, {refusal}") from None
 
 
 def _has_a_neck(plain: PlainSweep) -> bool:
@@ -190,62 +272,83 @@ def _then_redraw(plain: PlainSweep, summed: Summed | None, move: Update) -> list
         return [move]
     redraw = in_sequence([Block(summed.redraw)])
     after = plain.control.deferring(redraw) if plain.is_all([*move.variables, *summed.variables]) else redraw
-    names = ", ".join(repr(v.name) for v in summed.variables[:MOST_NAMED]) + ", …" * (
-        len(summed.variables) > MOST_NAMED
-    )
-    return [move.within([], after, method=f"{move.method} with {names} summed out", also_moved=summed.variables)]
+    method = f"{move.method} with {_names(summed.variables)} summed out"
+    return [move.within([], after, method=method, also_moved=summed.variables)]
 
 
 def _nuts_for_slices(plain: PlainSweep) -> Iterator[Offer]:
     """Between the exact updates."""
+    yield Offer("NUTS in place of slices", partial(_nuts_over_sliced, plain))
+
+
+def _nuts_over_sliced(plain: PlainSweep) -> list[Update]:
+    _require(plain, "hamiltonian")
     groups = [group for group in linked_groups(plain.target.factors, plain.sliced) if size_of(group) > FEW_SLICES]
-    if groups and "hamiltonian" in plain.request.moves and set(plain.sliced) != set(plain.continuous):
-        yield lambda: [SmoothBlock(plain.target, group).nuts(plain.request) for group in groups]
+    if not groups:
+        raise Refused(f"no group of more than {FEW_SLICES} scalars is on slices")
+    if set(plain.sliced) == set(plain.continuous):
+        raise Refused("every continuous variable is on slices, so it would be NUTS over them all")
+    return [SmoothBlock(plain.target, group).nuts(plain.request) for group in groups]
 
 
-def _effects_one_by_one(plain: PlainSweep) -> Iterator[Offer]:
+def _effects_one_by_one(plain: PlainSweep) -> list[Offer]:
     """And the rest by itself, in place of NUTS over them all."""
-    for block in plain.blocks if "jump" in plain.request.moves else ():
-        if block.updates[0].method == nuts.METHOD:
-            yield partial(_split, plain, block)
+    blocks = [block for block in plain.blocks if block.updates[0].method == nuts.METHOD]
+    builds = [(block.variables, partial(_split, plain, block)) for block in blocks]
+    return _one_for_each("proposals from curvature", builds, "the plain sweep has no NUTS to split")
 
 
 def _split(plain: PlainSweep, block: Block) -> list[Update]:
+    _require(plain, "jump")
     whole, *extras = block.updates
-    moves = []
+    moves, reasons = [], []
     for v in [v for v in whole.variables if v.size > FEW_ELEMENTS]:
-        with contextlib.suppress(Refused):
+        try:
             moves.append(one_by_one(plain.target, v))
+        except Refused as refusal:
+            reasons.append(f"{v.name!r}: {refusal}")
     if not moves:
-        raise Refused("no effects are independent")
+        raise Refused("; ".join(reasons) or f"no variable has more than {FEW_ELEMENTS} elements")
     for group in linked_groups(plain.target.factors, [v for v in whole.variables if v not in moved_by(moves)]):
         moves += plain_updates(plain.target, group, plain.request, FEW_SLICES)
     return [*moves, *extras]
 
 
-def _draws_within_walls(plain: PlainSweep) -> Iterator[Offer]:
-    for update in plain.own if "jump" in plain.request.moves else ():
-        if not update.exact and len(update.variables) == 1:
-            yield partial(_within_walls, plain, update.variables[0])
+def _draws_within_walls(plain: PlainSweep) -> list[Offer]:
+    alone = [update.variables for update in plain.own if not update.exact and len(update.variables) == 1]
+    builds = [([x], partial(_within_walls, plain, x)) for (x,) in alone]
+    return _one_for_each("conjugate proposals", builds, "no variable has an inexact update to itself")
 
 
 def _within_walls(plain: PlainSweep, x: Var) -> list[Update]:
+    _require(plain, "jump")
     return [within_walls(plain.target, x)]
 
 
-def _labels_from_urns(plain: PlainSweep) -> Iterator[Offer]:
-    for update in plain.own if "collapse" in plain.request.moves else ():
-        if update.conditional.family == "categorical" and update.variables[0].size > 1:
-            yield partial(_from_urns, plain, update)
+def _labels_from_urns(plain: PlainSweep) -> list[Offer]:
+    labels = [u for u in plain.own if u.conditional.family == "categorical" and u.variables[0].size > 1]
+    builds = [(update.variables, partial(_from_urns, plain, update)) for update in labels]
+    return _one_for_each("labels with their weights integrated out", builds, "no labels are enumerated side by side")
 
 
 def _from_urns(plain: PlainSweep, enumeration: Update) -> list[Update]:
+    _require(plain, "collapse")
     return [from_urns(plain.target, enumeration, plain.own, plain.control)]
 
 
-def _costly_enumerations(plain: PlainSweep) -> Iterator[Offer]:
+def _costly_enumerations(plain: PlainSweep) -> list[Offer]:
     """Of change points and model indicators, with the blocks that pin them integrated out."""
-    return (block.offers.copy for block in plain.blocks if block.offers)
+    name = "enumeration with parameters integrated out"
+    try:
+        _require(plain, "collapse")
+    except Refused as refusal:
+        return [Offer(name, partial(_refuse, str(refusal)))]
+    builds = [
+        (block.variables, block.offers.copy if block.offers else partial(_refuse, block.refusal))
+        for block in plain.blocks
+        if block.offers or block.refusal
+    ]
+    return _one_for_each(name, builds, "there is none, or it is cheap enough to be in the plain sweep")
 
 
 OFFERS = (

@@ -26,7 +26,7 @@ from pymc_gibbs.plan.moves.running_sums import integrated_logits
 from pymc_gibbs.plan.rules.categorical import RUNNING_SUMS
 from pymc_gibbs.plan.schedule import draw_latents
 from pymc_gibbs.plan.target import Target, linked_groups
-from pymc_gibbs.plan.update import Block, Conditional, Refused, Update
+from pymc_gibbs.plan.update import Block, Conditional, Refused, Update, reason_of
 from pymc_gibbs.runtime.compiler import compile_program
 from pymc_gibbs.runtime.cost import Meter
 from pymc_gibbs.runtime.program import Machine
@@ -53,7 +53,7 @@ def add_collapsed_enumerations(target: Target, blocks: Sequence[Block], unit_of:
         draws = [b.updates[0] for b in blocks if unit_of.get(b.variables[0]) in units]
         block = block_of[group[-1]]
         for redraws in _independent_sets([u for u in draws if _is_pinned(u, group)], group):
-            with contextlib.suppress(*CANNOT):
+            try:
                 moves, work = _moves(target, Integrated(target, group, redraws))
                 if not work and len(own) == 1 and moves[0].method.startswith(own[0].method):
                     block.updates[0] = replace(moves[0], extra=False)
@@ -61,6 +61,8 @@ def add_collapsed_enumerations(target: Target, blocks: Sequence[Block], unit_of:
                     block.updates += moves
                 else:
                     block.offers += moves
+            except CANNOT as obstacle:
+                block.refusal = reason_of(obstacle)
 
 
 def _is_enumerated(block: Block) -> bool:

@@ -24,7 +24,7 @@ TRIES = 20
 def within_walls(target: Target, x: Var) -> Update:
     rules = {"real": (beta, gamma), "simplex": (dirichlet,)}.get(target.unknowns[x].kind)
     if not rules or target.unknowns[x].order or x.size < 2:
-        raise Refused("it has no such rule")
+        raise Refused("it is not a simplex, nor an unordered vector of real numbers")
     update = first_that_holds(target.without_walls(), x, *rules)
     walls = sum_of(filter(is_wall, target.terms(update.view.factors, [x])))
     before, is_inside = like(x, x.size), Var("is inside", 1)

@@ -20,6 +20,8 @@ from pymc_gibbs.plan.target import Target
 from pymc_gibbs.plan.update import Conditional, Refused, Tuner, Update, require_compiled
 from pymc_gibbs.runtime.statements import Statement
 
+PYMCS_NUTS = "PyMC's NUTS is in the run, and reports the Hamiltonian statistics"
+
 
 class SmoothBlock:
     """Continuous variables with every latent integrated out. Its moves learn from one record of draws."""
@@ -56,7 +58,7 @@ class SmoothBlock:
     def sloped(self, request: Request) -> LogDensity:
         """The density with its gradient, for a Hamiltonian move; or `Refused`."""
         if not request.hamiltonian:
-            raise Refused("PyMC's NUTS is in the run, and reports the Hamiltonian statistics")
+            raise Refused(PYMCS_NUTS)
         self.require_compiled()
         if isinstance(self._sloped, str):
             raise Refused(self._sloped)

@@ -1,0 +1,95 @@
+"""What becomes of each offer of a candidate: it is tried, or the plan says why not."""
+
+import numpy as np
+import pymc as pm
+import pytest
+
+import pymc_gibbs as pg
+from pymc_gibbs.algebra.calls import KernelFailure
+from pymc_gibbs.algebra.slopes import TooLarge
+from pymc_gibbs.kernels.core.abi import NOT_POSITIVE_DEFINITE
+from pymc_gibbs.plan.choice import candidates
+from pymc_gibbs.plan.choice.plain import PlainSweep
+from pymc_gibbs.plan.moves import collapsed
+from pymc_gibbs.plan.posterior import Posterior
+from pymc_gibbs.plan.request import Request
+from pymc_gibbs.plan.update import Refused
+
+MARGINAL = "Metropolis with effects integrated out"
+
+
+def conjugate():
+    with pm.Model() as model:
+        pm.Poisson("y", pm.Gamma("rate", 2, 1), observed=[3, 5])
+    return model
+
+
+def schools(name="u"):
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal(name, 0, pm.HalfNormal("sd"), shape=20), 1, observed=np.linspace(-2, 2, 20))
+    return model
+
+
+def counts():
+    with pm.Model() as model:
+        pm.Poisson("y", pm.math.exp(pm.Normal("u", 0, pm.HalfNormal("sd"), shape=20)), observed=np.arange(20) % 4)
+    return model
+
+
+def change_point():
+    with pm.Model() as model:
+        before = np.arange(12) < pm.DiscreteUniform("k", 0, 12)
+        pm.Poisson("y", pm.math.switch(before, pm.Gamma("a", 2, 1), pm.Gamma("b", 2, 1)), observed=np.arange(12))
+    return model
+
+
+def planned_for(model, **options):
+    posterior = Posterior(model)
+    return posterior.plan(Request(tuple(posterior.graph.unknowns), **options))
+
+
+@pytest.mark.parametrize("moves", [{}, {"moves": frozenset()}], ids=["all moves", "none"])
+@pytest.mark.parametrize("build", [conjugate, schools, counts, change_point])
+def test_no_offer_is_left_out_in_silence(build, moves):
+    planned = planned_for(model := build(), **moves)
+    request = Request(tuple(v.name for v in model.free_RVs), **moves)
+    plain = PlainSweep(planned.target, [block for unit in planned.units for block in unit], request, planned.control)
+    offers = [list(offers(plain)) for offers in candidates.OFFERS]
+    assert all(offers) and all(planned.refused.values())
+    assert len(planned.candidates) + len(planned.refused) == sum(map(len, offers))
+
+
+@pytest.mark.parametrize(
+    ("build", "name", "reason"),
+    [
+        (conjugate, "NUTS", "every update is conjugate"),
+        (conjugate, MARGINAL, "no block of effects"),
+        (schools, "NUTS with effects integrated out", "scalars govern 'u'"),
+        (counts, "independence Metropolis", "a scale governs many effects"),
+    ],
+)
+def test_explain_gives_the_reason_and_keeps_it_out_of_the_table(build, name, reason):
+    plan = pg.explain(build())
+    assert reason in plan.refused[name]
+    assert str(plan) == str(pg.Plan(plan))
+
+
+def test_a_step_blames_its_own_options():
+    with schools():
+        assert MARGINAL not in pg.Gibbs().plan.refused
+        assert pg.Gibbs(accelerate=["jump"]).plan.refused[MARGINAL] == "accelerate leaves out 'collapse'"
+        assert "scan" in pg.Gibbs(scan="random").plan.refused["every candidate"]
+
+
+@pytest.mark.parametrize(
+    ("obstacle", "reason"),
+    [(Refused("it is odd"), "it is odd"), (TooLarge(), "products"), (KernelFailure(NOT_POSITIVE_DEFINITE), "singular")],
+)
+def test_what_stops_a_move_as_it_is_built_is_kept(monkeypatch, obstacle, reason):
+    def fail(*_):
+        raise obstacle
+
+    monkeypatch.setattr(candidates, "marginal_move", fail)
+    monkeypatch.setattr(collapsed, "_moves", fail)
+    assert reason in pg.explain(schools()).refused[MARGINAL]
+    assert reason in pg.explain(change_point()).refused["enumeration with parameters integrated out, for 'k'"]
