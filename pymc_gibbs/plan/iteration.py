@@ -13,9 +13,9 @@ from pymc_gibbs.plan.choice.trial import Trial
 from pymc_gibbs.plan.planner import Planned
 from pymc_gibbs.plan.request import Request
 from pymc_gibbs.plan.schedule import in_sequence, sweep
-from pymc_gibbs.plan.smooth.nuts import METHOD, REPORT, reported
+from pymc_gibbs.plan.smooth.nuts import REPORT, reported
 from pymc_gibbs.plan.starts.recovery import Recovery
-from pymc_gibbs.plan.update import Block, Tuner
+from pymc_gibbs.plan.update import Block, Sampler, Tuner
 from pymc_gibbs.runtime.compiler import compile_program
 from pymc_gibbs.runtime.cost import one_pass
 from pymc_gibbs.runtime.statements import Assign, Statement
@@ -50,7 +50,7 @@ class Iteration:
 
 def stat_names(planned: Planned) -> list[str]:
     """The keys of the plan's `Iteration.stats`."""
-    has_nuts = any(METHOD in update.method for update in planned.updates)
+    has_nuts = any(update.sampler in (Sampler.NUTS, Sampler.LAPLACE_NUTS) for update in planned.updates)
     return [SWEEPS_STAT, *([CHOICE_STAT] if planned.candidates else []), *(HAMILTONIAN_STATS if has_nuts else [])]
 
 

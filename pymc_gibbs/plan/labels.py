@@ -10,8 +10,10 @@ from pymc_gibbs.algebra.expression import Node, Var, add, apply, constant, pick,
 from pymc_gibbs.algebra.functions import equal
 from pymc_gibbs.algebra.terms import Term
 from pymc_gibbs.kernels.random.categorical import draw_categorical
-from pymc_gibbs.plan.update import Conditional, Update, View
+from pymc_gibbs.plan.update import Conditional, Sampler, Update, View
 from pymc_gibbs.runtime.statements import Assign, Run, Scratch, Statement
+
+ENUMERATIONS = {Sampler.ENUMERATION: "enumeration", Sampler.RUNNING_SUMS: "enumeration by running sums"}
 
 
 def value_count(variable: Var) -> int:
@@ -63,9 +65,10 @@ def draw_labels(variable: Var, logits: Sequence[Node]) -> list[Statement]:
     ]
 
 
-def label_update(x: Var, method: str, logits: list[Node], view: View) -> Update:
+def label_update(x: Var, logits: list[Node], view: View, sampler: Sampler = Sampler.ENUMERATION) -> Update:
     if len(logits) == 1:
         density = pick(logits[0], (x - x.lower) * x.size + np.arange(x.size))
     else:
         density = add(*(equal(x, x.lower + c) * logit for c, logit in enumerate(logits)))
-    return Update((x,), method, draw_labels(x, logits), view, Conditional("categorical", {"logits": logits}, [density]))
+    conditional = Conditional("categorical", {"logits": logits}, [density])
+    return Update((x,), ENUMERATIONS[sampler], draw_labels(x, logits), view, conditional, sampler=sampler)

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from enum import Enum, auto
 from typing import Any
 
 from pymc_gibbs.algebra.calls import KernelFailure, callbacks
@@ -138,11 +139,24 @@ class Tuner:
         return []
 
 
+class Sampler(Enum):
+    """The algorithm at the heart of an update, where the planner needs to tell it from the others."""
+
+    OTHER = auto()
+    COORDINATEWISE = auto()  # a normal block, one coordinate at a time
+    ENUMERATION = auto()  # of all elements in one pass
+    RUNNING_SUMS = auto()  # the enumeration of a change point, in one pass over the data for all its values
+    SLICE = auto()  # of real numbers
+    NUTS = auto()
+    LAPLACE_NUTS = auto()  # under a Laplace reparameterisation
+
+
 @dataclass(frozen=True)
 class Update:
     """Statements that leave the posterior invariant, given the latents of `view`.
 
-    `variables` are those that it is there to draw; those `also_moved` change along with them.
+    `variables` are those that it is there to draw; those `also_moved` change along with them. `method` is text for
+    people, and may hold the names of variables: the planner goes by `sampler` and the other fields.
     """
 
     variables: tuple[Var, ...]
@@ -156,6 +170,7 @@ class Update:
     extra: bool = False  # a mixing move, beside the variable's own update
     decouples: bool = False  # moves hyperparameters without their effects holding them back
     recentres: bool = False  # moves an intercept to make up for what its variable adds to their predictor
+    sampler: Sampler = Sampler.OTHER
 
     @property
     def label(self) -> str:

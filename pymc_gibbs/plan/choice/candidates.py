@@ -20,7 +20,6 @@ from pymc_gibbs.plan.moves.walls import within_walls
 from pymc_gibbs.plan.rules.normal import normal
 from pymc_gibbs.plan.rules.normal_blocks import SMALL
 from pymc_gibbs.plan.schedule import in_sequence
-from pymc_gibbs.plan.smooth import nuts
 from pymc_gibbs.plan.smooth.groups import by_groups
 from pymc_gibbs.plan.smooth.inexact import plain_updates
 from pymc_gibbs.plan.smooth.marginal import MOST_HYPERPARAMETERS, marginal_move
@@ -29,7 +28,7 @@ from pymc_gibbs.plan.smooth.reparameterisation import laplace_reparameterised
 from pymc_gibbs.plan.smooth.slice import FEW_ELEMENTS
 from pymc_gibbs.plan.smooth.updates import PYMCS_NUTS, SmoothBlock
 from pymc_gibbs.plan.target import linked_groups
-from pymc_gibbs.plan.update import Block, Candidate, Refused, Update, reason_of
+from pymc_gibbs.plan.update import Block, Candidate, Refused, Sampler, Update, reason_of
 
 LEAST_EFFECTS = 4  # elements
 FEW_SLICES = 2  # elements; with more, NUTS finds the posterior for less work
@@ -59,7 +58,7 @@ def candidates(plain: PlainSweep) -> tuple[list[Candidate], dict[str, str]]:
         except CANNOT as obstacle:
             refused[offer.name] = reason_of(obstacle)
         else:
-            only_nuts = all(move.method.startswith(nuts.METHOD) for move in moves)
+            only_nuts = all(move.sampler is Sampler.NUTS for move in moves)
             name = " + ".join(move.label for move in moves)
             found.append(Candidate(name, blocks, opens=only_nuts and _is_slow_to_open(plain)))
     return found, refused
@@ -89,7 +88,7 @@ def _one_for_each(
 
 def _is_slow_to_open(plain: PlainSweep) -> bool:
     """Whether NUTS over everything finds the posterior for less: than many slices, or than NUTS over much of it."""
-    by_nuts = size_of(moved_by([update for update in plain.own if update.method == nuts.METHOD]))
+    by_nuts = size_of(moved_by([update for update in plain.own if update.sampler is Sampler.NUTS]))
     return size_of(plain.sliced) > FEW_SLICES or 3 * by_nuts > size_of(plain.continuous)
 
 
@@ -209,7 +208,7 @@ def _nuts(plain: PlainSweep, smooth: SmoothBlock) -> Update:
     _require(plain, "hamiltonian")
     if _is_large(plain):
         raise Refused(LARGE)
-    if [update.method for update in plain.own] == [nuts.METHOD]:
+    if [update.sampler for update in plain.own] == [Sampler.NUTS]:
         raise Refused("it is the plain sweep already")
     if _collapses_precisely(plain):
         raise Refused("it would stick in a funnel's neck, which integrating the effects out avoids")
@@ -230,7 +229,7 @@ def _along_the_curvature(plain: PlainSweep, smooth: SmoothBlock) -> Update:
     try:
         return laplace_reparameterised(smooth, plain.request, LEAST_EFFECTS)
     except Refused as refusal:
-        if [update.method for update in plain.own if not update.variables[0].integer] != [nuts.METHOD]:
+        if [update.sampler for update in plain.own if not update.variables[0].integer] != [Sampler.NUTS]:
             raise
         reason = str(refusal)
     try:
@@ -293,7 +292,7 @@ def _nuts_over_sliced(plain: PlainSweep) -> list[Update]:
 
 def _effects_one_by_one(plain: PlainSweep) -> list[Offer]:
     """And the rest by itself, in place of NUTS over them all."""
-    blocks = [block for block in plain.blocks if block.updates[0].method == nuts.METHOD]
+    blocks = [block for block in plain.blocks if block.updates[0].sampler is Sampler.NUTS]
     builds = [(block.variables, partial(_split, plain, block)) for block in blocks]
     return _one_for_each("proposals from curvature", builds, "the plain sweep has no NUTS to split")
 

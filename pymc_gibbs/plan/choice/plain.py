@@ -10,7 +10,7 @@ from pymc_gibbs.plan.schedule import Control
 from pymc_gibbs.plan.smooth.marginal import MOST_HYPERPARAMETERS
 from pymc_gibbs.plan.smooth.space import is_continuous
 from pymc_gibbs.plan.target import Target
-from pymc_gibbs.plan.update import Block, Update
+from pymc_gibbs.plan.update import Block, Sampler, Update
 from pymc_gibbs.runtime.statements import read
 
 FAR_CHEAPER = 10
@@ -34,7 +34,7 @@ class PlainSweep:
         self.variables = [v for v in target.unknowns if v in moved and v.size]
         self.continuous = [v for v in self.variables if is_continuous(target.unknowns[v])]
         self.discrete = [v for v in self.variables if v.integer]
-        self.sliced = [update.variables[0] for update in self.own if update.method == "slice"]
+        self.sliced = [update.variables[0] for update in self.own if update.sampler is Sampler.SLICE]
         self.is_exact = all(update.exact for update in self.own)
         self.has_latents = any(update.view.needs for update in self.own)
 

@@ -73,6 +73,6 @@ def _finite_sum(view: View, terms: Sequence[Term], group: Sequence[Var]) -> tupl
     if len(group) == 1 and nodes * min(value_count(x), MOST_CLASSES) > MOST_NODES:
         raise Refused("its sum would be too long an expression")
     if len(group) == 1 and value_count(x) <= MOST_CLASSES and (logits := class_logits(terms, x)):
-        return [log_sum_exp(logits), unheld_rows(terms, x)], label_update(x, "enumeration", logits, view)
+        return [log_sum_exp(logits), unheld_rows(terms, x)], label_update(x, logits, view)
     forest = read_forest(terms, group)
     return [forest.log_sum], forest.update(view)

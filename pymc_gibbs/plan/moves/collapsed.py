@@ -20,13 +20,12 @@ from pymc_gibbs.kernels.core.control import for_each, store, when_equal
 from pymc_gibbs.kernels.core.sweeps import optional
 from pymc_gibbs.kernels.discrete.enumeration import draw_by_bisection, when_proper
 from pymc_gibbs.kernels.random.categorical import draw_categorical
-from pymc_gibbs.plan.labels import value_count
+from pymc_gibbs.plan.labels import ENUMERATIONS, value_count
 from pymc_gibbs.plan.moves.integrals import Integrated, are_independent, can_integrate
 from pymc_gibbs.plan.moves.running_sums import integrated_logits
-from pymc_gibbs.plan.rules.categorical import RUNNING_SUMS
 from pymc_gibbs.plan.schedule import draw_latents
 from pymc_gibbs.plan.target import Target, linked_groups
-from pymc_gibbs.plan.update import Block, Conditional, Refused, Update, reason_of
+from pymc_gibbs.plan.update import Block, Conditional, Refused, Sampler, Update, reason_of
 from pymc_gibbs.runtime.compiler import compile_program
 from pymc_gibbs.runtime.cost import Meter
 from pymc_gibbs.runtime.program import Machine
@@ -55,7 +54,8 @@ def add_collapsed_enumerations(target: Target, blocks: Sequence[Block], unit_of:
         for redraws in _independent_sets([u for u in draws if _is_pinned(u, group)], group):
             try:
                 moves, work = _moves(target, Integrated(target, group, redraws))
-                if not work and len(own) == 1 and moves[0].method.startswith(own[0].method):
+                is_alike = len(own) == len(moves) == 1 and own[0].sampler in (Sampler.ENUMERATION, moves[0].sampler)
+                if is_alike and not work:
                     block.updates[0] = replace(moves[0], extra=False)
                 elif work <= UNFELT or work <= CHEAP_RATIO * _work_of(target, [*own, *redraws]):
                     block.updates += moves
@@ -67,7 +67,7 @@ def add_collapsed_enumerations(target: Target, blocks: Sequence[Block], unit_of:
 
 def _is_enumerated(block: Block) -> bool:
     update = block.updates[0]
-    few = sum(v.size for v in update.variables) <= FEW_ELEMENTS or RUNNING_SUMS in update.method
+    few = sum(v.size for v in update.variables) <= FEW_ELEMENTS or update.sampler is Sampler.RUNNING_SUMS
     return few and update.conditional.family in ("categorical", "coupled", "forest") and not update.view.needs
 
 
@@ -96,7 +96,7 @@ def _independent_sets(redraws: Sequence[Update], group: Sequence[Var]) -> list[l
 class _Enumeration:
     """The statements `fill` write the `logits` of some states. `values` are the variables in state number `state`."""
 
-    method: str
+    sampler: Sampler
     state: Var
     values: dict[Var, Node]
     logits: Var
@@ -145,7 +145,7 @@ def _of_one(integrated: Integrated, x: Var, element: int) -> _Enumeration:
         table, joint = integrated_logits(integrated, x, element)
     except CANNOT:
         return _by_evaluation(integrated, [(x, element)])
-    return _Enumeration(RUNNING_SUMS, state, values, logits, [Assign(logits, table)], joint)
+    return _Enumeration(Sampler.RUNNING_SUMS, state, values, logits, [Assign(logits, table)], joint)
 
 
 def _by_evaluation(integrated: Integrated, elements: Sequence[tuple[Var, int]]) -> _Enumeration:
@@ -157,7 +157,7 @@ def _by_evaluation(integrated: Integrated, elements: Sequence[tuple[Var, int]]) 
     body = Run(when_equal, less(-np.inf, prior), 1, [Run(store, 1, marginal, state, logits)], sometimes=True)
     loop = Run(for_each, logits.size, constant(np.arange(logits.size)), state, [body])
     fill: list[Statement] = [Assign(logits, constant(-np.inf, logits.size)), loop]
-    return _Enumeration("enumeration", state, values, logits, fill, integrated.joint)
+    return _Enumeration(Sampler.ENUMERATION, state, values, logits, fill, integrated.joint)
 
 
 def _move(target: Target, integrated: Integrated, enumeration: _Enumeration) -> tuple[Update, float]:
@@ -184,10 +184,11 @@ def _move(target: Target, integrated: Integrated, enumeration: _Enumeration) -> 
         statements = [Run(optional, body, sometimes=True)]
         work = float(machine[meter][0])
     statements += [statement for redraw in integrated.redraws for statement in redraw.statements]
-    method = f"{enumeration.method} with {', '.join(repr(v.name) for v in integrated.variables)} integrated out"
+    names = ", ".join(repr(v.name) for v in integrated.variables)
+    method = f"{ENUMERATIONS[enumeration.sampler]} with {names} integrated out"
     return Update(
         tuple(enumeration.values), method, statements, integrated.view, Conditional("other", {}, enumeration.joint),
-        also_moved=integrated.variables, extra=True,
+        also_moved=integrated.variables, extra=True, sampler=enumeration.sampler,
     ), work  # fmt: skip
 
 

@@ -40,7 +40,7 @@ from pymc_gibbs.plan.gaussian.solvers import MOST_DENSE, dense_solver
 from pymc_gibbs.plan.labels import class_logits
 from pymc_gibbs.plan.moves.collinear import collinear_groups
 from pymc_gibbs.plan.target import Target
-from pymc_gibbs.plan.update import Conditional, Refused, Update, View
+from pymc_gibbs.plan.update import Conditional, Refused, Sampler, Update, View
 from pymc_gibbs.runtime.statements import Run
 
 INDICATORS_A_SWAP = 24
@@ -121,7 +121,7 @@ def collapsed_indicators(target: Target, gamma: Var, redraw: Update) -> Update:
     if quadratic is None or quadratic.block != block or not redraw.conditional.parameters["bounds"].is_free:
         raise Refused("the coefficients are not plainly normal")
     p, m = quadratic.size, gamma.size
-    if gamma.interval != (0, 1) or p > MOST_DENSE or "in turn" in redraw.method or "coordinate" in redraw.method:
+    if gamma.interval != (0, 1) or p > MOST_DENSE or redraw.sampler is Sampler.COORDINATEWISE:
         raise Refused("the indicators are not binary, or the block is too large")
     own = [factor for factor in redraw.view.factors if factor.name in [v.name for v in block]]
     priors = [factor for factor in own if Quadratic(target.terms([factor], block), block).is_diagonal]

@@ -19,10 +19,9 @@ from pymc_gibbs.plan.discrete.lines import fixed_totals
 from pymc_gibbs.plan.labels import class_logits, label_update, local_log_density, value_count
 from pymc_gibbs.plan.rules.change_point import change_point_logits
 from pymc_gibbs.plan.target import Target
-from pymc_gibbs.plan.update import Conditional, Refused, Update
+from pymc_gibbs.plan.update import Conditional, Refused, Sampler, Update
 from pymc_gibbs.runtime.statements import Assign, Run
 
-RUNNING_SUMS = "enumeration by running sums"
 MOST_VALUES = 10_000_000
 MOST_ROWS_A_SWEEP = 2e9  # rows of log density evaluated
 MOST_UNROLLED = 64
@@ -36,7 +35,7 @@ def change_point(target: Target, x: Var) -> Update:
     logits = change_point_logits(terms, x) if x.size == 1 else None
     if logits is None:
         raise Refused("it is no change point")
-    return label_update(x, RUNNING_SUMS, [logits], view)
+    return label_update(x, [logits], view, Sampler.RUNNING_SUMS)
 
 
 def _check_range(x: Var) -> None:
@@ -53,7 +52,7 @@ def categorical(target: Target, x: Var) -> Update:
     _check_range(x)
     count = value_count(x)
     if count <= MOST_UNROLLED and count * x.size <= MOST_LOGITS and (logits := class_logits(terms, x)):
-        return label_update(x, "enumeration", logits, view)
+        return label_update(x, logits, view)
     with contextlib.suppress(Refused):
         return read_forest(terms, [x]).update(view)
     patterns = [pattern(term.statistic, x) for term in terms]
@@ -69,4 +68,5 @@ def categorical(target: Target, x: Var) -> Update:
         result, int(not one_by_one), Work(2 * x.size), [Assign(result, local)],
     )  # fmt: skip
     method = "enumeration" if len(classes) == 1 else f"enumeration, in {len(classes)} turns"
-    return Update((x,), method, [draw], view, Conditional("coupled", {}, [sum_of(terms)]))
+    sampler = Sampler.ENUMERATION if len(classes) == 1 else Sampler.OTHER
+    return Update((x,), method, [draw], view, Conditional("coupled", {}, [sum_of(terms)]), sampler=sampler)

@@ -33,7 +33,7 @@ from pymc_gibbs.plan.gaussian.solvers import Solver, TooCostly, accurate_solver
 from pymc_gibbs.plan.rules.truncated_normal import bounded_draw, coordinate_draw
 from pymc_gibbs.plan.rules.wide_normal import wide_draw, wide_sweep
 from pymc_gibbs.plan.target import Target
-from pymc_gibbs.plan.update import Conditional, Refused, Update, View
+from pymc_gibbs.plan.update import Conditional, Refused, Sampler, Update, View
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
 MOST_WORK = 5e9  # multiply-adds in one factorisation
@@ -60,6 +60,7 @@ def normal(
     x = block[0] if len(block) == 1 else Var("block", quadratic.size)
     parameters: dict[str, Any] = {"quadratic": quadratic, "bounds": bounds}
     ordinate = None
+    coordinatewise = not (bounds.is_free or (quadratic.is_diagonal and bounds.is_box))
     try:
         if bounds.is_free and not elementwise and (wide := wide_draw(target, quadratic, x, budget)):
             method, (statements, density, ordinate), fragile = "joint normal, by its rows", wide, False
@@ -77,6 +78,7 @@ def normal(
                 raise TooCostly("its factorisation is too costly")
             else:
                 method, statements = coordinate_draw(quadratic, bounds, x)
+                coordinatewise = True
             density = [*quadratic.log_density(), *([] if bounds.is_free else bounds.log_density(concatenate(block)))]
             density = [parameters["precise"].log_density(concatenate(block))] if "precise" in parameters else density
             fragile = not (quadratic.is_diagonal or quadratic.is_fixed)
@@ -85,7 +87,9 @@ def normal(
     statements += [Assign(v, part) for v, part in quadratic.parts(x).items()]
     if fragile:
         statements = [Run(unless_singular, Var("skips left", 1), statements, sometimes=True)]
-    return Update(tuple(block), method, statements, view, Conditional("normal", parameters, density, ordinate))
+    conditional = Conditional("normal", parameters, density, ordinate)
+    sampler = Sampler.COORDINATEWISE if coordinatewise else Sampler.OTHER
+    return Update(tuple(block), method, statements, view, conditional, sampler=sampler)
 
 
 def _joint_draw(

@@ -26,7 +26,7 @@ from pymc_gibbs.plan.request import Request
 from pymc_gibbs.plan.smooth import nuts
 from pymc_gibbs.plan.smooth.space import LogDensity
 from pymc_gibbs.plan.smooth.updates import SmoothBlock
-from pymc_gibbs.plan.update import Refused, Update
+from pymc_gibbs.plan.update import Refused, Sampler, Update
 from pymc_gibbs.runtime.program import Machine
 from pymc_gibbs.runtime.record import Record, end_to_end
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
@@ -52,7 +52,7 @@ def by_groups(smooth: SmoothBlock, request: Request) -> Update:
     places = np.concatenate([first[x] + np.arange(x.size) for x in effects])
     groups = places[_groups(smooth.density, effects)]
     move = _ShearedNUTS(smooth.sloped(request), smooth.space.enter, groups, request)
-    return smooth.update(METHOD, [*move.statements, *smooth.space.leave], move)
+    return smooth.update(METHOD, [*move.statements, *smooth.space.leave], move, Sampler.NUTS)
 
 
 def _groups(density: Node, effects: Sequence[Var]) -> np.ndarray:

@@ -20,7 +20,7 @@ from pymc_gibbs.plan.smooth.nuts import METHOD, NUTS
 from pymc_gibbs.plan.smooth.space import Space
 from pymc_gibbs.plan.smooth.survey import Survey
 from pymc_gibbs.plan.target import Target
-from pymc_gibbs.plan.update import Conditional, Refused, Update, View
+from pymc_gibbs.plan.update import Conditional, Refused, Sampler, Update, View
 from pymc_gibbs.runtime.statements import Run, Statement
 
 MOST_HYPERPARAMETERS = 12  # elements; proposals in more dimensions need more draws to fit than warm-up has
@@ -78,4 +78,5 @@ def marginal_move(
     return Update(
         tuple(space.block), f"{method} with {names} integrated out", statements, view, conditional,
         exact=False, also_moved=redraw.variables, tuner=mover, extra=True, decouples=True,
+        sampler=Sampler.NUTS if nuts else Sampler.OTHER,
     )  # fmt: skip

@@ -24,7 +24,7 @@ from pymc_gibbs.plan.smooth.curvature import Approximation, effects_among
 from pymc_gibbs.plan.smooth.marginal import MOST_HYPERPARAMETERS, within_reach
 from pymc_gibbs.plan.smooth.space import LogDensity
 from pymc_gibbs.plan.smooth.updates import SmoothBlock
-from pymc_gibbs.plan.update import Refused, Tuner, Update
+from pymc_gibbs.plan.update import Refused, Sampler, Tuner, Update
 from pymc_gibbs.runtime.program import Machine
 from pymc_gibbs.runtime.record import Record, end_to_end
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
@@ -53,7 +53,7 @@ def laplace_reparameterised(smooth: SmoothBlock, request: Request, least_effects
         raise Refused(f"it passes through {obstacle}, which has no second derivative here") from None
     names = ", ".join(repr(v.name) for v, x in zip(space.block, space.free, strict=True) if x in effects)
     method = f"Laplace reparameterisation of {names}, with {'Metropolis and ' * bool(others)}{nuts.METHOD}"
-    return replace(smooth.update(method, move.statements, move), decouples=bool(others))
+    return replace(smooth.update(method, move.statements, move, Sampler.LAPLACE_NUTS), decouples=bool(others))
 
 
 def _precomputed(nodes: Sequence[Node], frozen: Sequence[Var]) -> tuple[list[Node], list[Statement]]:

@@ -10,7 +10,7 @@ from pymc_gibbs.graph.factor import Transform
 from pymc_gibbs.kernels.mcmc.slice import slice_sweep
 from pymc_gibbs.plan.smooth.space import Space, box_transform, transform_of, wrapping
 from pymc_gibbs.plan.target import Target
-from pymc_gibbs.plan.update import Conditional, Refused, Tuner, Update, View, require_compiled
+from pymc_gibbs.plan.update import Conditional, Refused, Sampler, Tuner, Update, View, require_compiled
 from pymc_gibbs.runtime.program import Machine
 from pymc_gibbs.runtime.statements import Assign, Run
 
@@ -38,7 +38,8 @@ def slice_over(
     body = [Assign(density, optimise(space.density(density_of(terms, [x]))))]
     sweep = Run(slice_sweep, space.size, int(is_angle), tuner.tuning, tuner.widths, space.u, density, body)
     conditional = Conditional("other", {}, [weight * statistic for weight, statistic in terms])
-    return Update((x,), "slice", [*space.enter, sweep, *space.leave], view, conditional, exact=False, tuner=tuner)
+    statements = [*space.enter, sweep, *space.leave]
+    return Update((x,), "slice", statements, view, conditional, exact=False, tuner=tuner, sampler=Sampler.SLICE)
 
 
 def slice_update(target: Target, x: Var) -> Update:

@@ -17,7 +17,7 @@ from pymc_gibbs.plan.smooth.nuts import NUTS
 from pymc_gibbs.plan.smooth.space import LogDensity, Space, transform_of
 from pymc_gibbs.plan.smooth.survey import Survey
 from pymc_gibbs.plan.target import Target
-from pymc_gibbs.plan.update import Conditional, Refused, Tuner, Update, require_compiled
+from pymc_gibbs.plan.update import Conditional, Refused, Sampler, Tuner, Update, require_compiled
 from pymc_gibbs.runtime.statements import Statement
 
 PYMCS_NUTS = "PyMC's NUTS is in the run, and reports the Hamiltonian statistics"
@@ -81,12 +81,12 @@ class SmoothBlock:
         )
 
     def moved_by(self, method: str, mover: NUTS | IndependenceSampler) -> Update:
-        return self.update(method, [*self.space.enter, mover.move, *self.space.leave], mover)
+        sampler = Sampler.NUTS if isinstance(mover, NUTS) else Sampler.OTHER
+        return self.update(method, [*self.space.enter, mover.move, *self.space.leave], mover, sampler)
 
-    def update(self, method: str, statements: Sequence[Statement], tuner: Tuner) -> Update:
-        return Update(
-            tuple(self.space.block), method, statements, self.view, self.conditional, exact=False, tuner=tuner
-        )
+    def update(self, method: str, statements: Sequence[Statement], tuner: Tuner, sampler: Sampler) -> Update:
+        block = tuple(self.space.block)
+        return Update(block, method, statements, self.view, self.conditional, exact=False, tuner=tuner, sampler=sampler)
 
 
 def laplace_independence(target: Target, block: Sequence[Var], degrees: float | None) -> Update:

@@ -1,5 +1,8 @@
 """What becomes of each offer of a candidate: it is tried, or the plan says why not."""
 
+import ast
+from pathlib import Path
+
 import numpy as np
 import pymc as pm
 import pytest
@@ -10,6 +13,7 @@ from pymc_gibbs.algebra.slopes import TooLarge
 from pymc_gibbs.kernels.core.abi import NOT_POSITIVE_DEFINITE
 from pymc_gibbs.plan.choice import candidates
 from pymc_gibbs.plan.choice.plain import PlainSweep
+from pymc_gibbs.plan.iteration import stat_names
 from pymc_gibbs.plan.moves import collapsed
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
@@ -93,3 +97,26 @@ def test_what_stops_a_move_as_it_is_built_is_kept(monkeypatch, obstacle, reason)
     monkeypatch.setattr(collapsed, "_moves", fail)
     assert reason in pg.explain(schools()).refused[MARGINAL]
     assert reason in pg.explain(change_point()).refused["enumeration with parameters integrated out, for 'k'"]
+
+
+def test_the_name_of_a_variable_does_not_pass_for_a_sampler():
+    """NUTS is also the European classification of regions."""
+    plain, regions = (planned_for(schools(name), moves=frozenset({"collapse"})) for name in ("u", "NUTS"))
+    assert any("NUTS" in update.method for update in regions.updates)
+    assert stat_names(regions) == stat_names(plain)
+
+
+def reads_of_method(source):
+    """The lines on which a `method` is compared, searched or cut up."""
+    for node in ast.walk(ast.parse(source)):
+        parts = ast.walk(node) if isinstance(node, ast.Compare) else [getattr(node, "value", None)]
+        is_read = isinstance(node, ast.Compare | ast.Attribute | ast.Subscript)
+        if is_read and any(isinstance(x, ast.Attribute) and x.attr == "method" for x in parts):
+            yield node.lineno
+
+
+def test_the_planner_never_reads_the_text_of_a_method():
+    planted = """'a' in u.method\nu.method.startswith('a')\n[u.method for u in x] != y\nf'{u.method}, in turn'"""
+    assert sorted(reads_of_method(planted)) == [1, 2, 3]
+    paths = (Path(pg.__file__).parent / "plan").rglob("*.py")
+    assert not [(path.name, line) for path in paths for line in reads_of_method(path.read_text(encoding="utf-8"))]
