@@ -296,6 +296,10 @@ def effects(prior, centred, b, family=pm.Normal):
     pm.Normal("y", u[..., GROUP[:4]], 1)
 
 
+def skewed(name, mu, sigma, shape):
+    return pm.SkewStudentT(name, 5, 3, mu=mu, sigma=sigma, shape=shape)
+
+
 def zero_sums(centred, b):
     s = pm.HalfNormal("s", 1.5, shape=(*b, 1, 1))
     u = pm.ZeroSumNormal("u", s if centred else 1, n_zerosum_axes=2, shape=(*b, 2, 3))
@@ -486,6 +490,8 @@ CASES = {
     **{f"centred, {prior}": (partial(effects, prior, True), [NON_CENTRED], {}) for prior in SCALES},
     **{f"non-centred, {prior}": (partial(effects, prior, False), [CENTRED], {}) for prior in SCALES},
     "Laplace effects": (partial(effects, "half-normal", True, family=pm.Laplace), [NON_CENTRED, "scale mixture"], {}),
+    "logistic effects": (partial(effects, "half-normal", True, family=pm.Logistic), [NON_CENTRED], {}),
+    "skewed effects": (partial(effects, "half-normal", True, family=skewed), [NON_CENTRED], {}),
     "zero sums, centred": (partial(zero_sums, True), [NON_CENTRED, "generalised inverse Gaussian"], {}),
     "zero sums, non-centred": (partial(zero_sums, False), [CENTRED], {}),
     "ordered scales": (ordered_scales, ["in turn", NON_CENTRED], {}),

@@ -77,6 +77,7 @@ def test_blocks_in_twice_the_precision(name, faulty, monkeypatch):
         (faults.scale_move_as_a_gamma, "scale move"),
         (faults.interweaving_with_a_wrong_jacobian, "centred, half-normal"),
         (faults.interweaving_with_a_wrong_jacobian, "non-centred, half-normal"),
+        (faults.interweaving_with_a_wrong_jacobian, "logistic effects"),
         (faults.zero_sums_counted_as_free, "zero sums, centred"),
         (faults.slice_with_a_wrong_jacobian, "shapes"),
         (faults.determinant_off_by_a_tenth, "walk"),

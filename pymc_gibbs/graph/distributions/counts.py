@@ -38,7 +38,7 @@ def log_ways(among: Node, chosen: Node) -> Node:
     return lgamma(among + 1) - lgamma(chosen + 1) - lgamma(among - chosen + 1)
 
 
-@scalar_family(pm.Poisson, support=NONNEGATIVE, draw=lambda z, rate: z.poisson(rate))
+@scalar_family(pm.Poisson, mixed_poisson=True, support=NONNEGATIVE, draw=lambda z, rate: z.poisson(rate))
 def poisson(x: Node, rate: Node) -> Node:
     plain, size = x * log(rate) - rate - lgamma(x + 1), known_size(x, constant(max(rate.lower, 0), x.size))
     return stabilised(plain, size, lambda: stirling.log_poisson(x, log(rate))) + nonnegative(x, rate)
@@ -88,6 +88,7 @@ def _negative_binomial_checks(given: Given) -> list[Node]:
 
 @scalar_family(
     pm.NegativeBinomial,
+    mixed_poisson=True,
     support=NONNEGATIVE,
     draw=lambda z, n, p: z.poisson(z.gamma(n) * (1 / p - 1)),
     checks=_negative_binomial_checks,
@@ -103,6 +104,7 @@ def negative_binomial(x: Node, n: Node, p: Node) -> Node:
 
 @scalar_family(
     pm.Geometric,
+    mixed_poisson=True,
     support=(1.0, np.inf),
     draw=lambda z, p: 1 + z.poisson(z.exponential(p) * (1 / p - 1)),
 )

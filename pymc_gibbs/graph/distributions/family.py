@@ -15,6 +15,7 @@ from pytensor.tensor.special import Softmax
 from pymc_gibbs import private
 from pymc_gibbs.algebra.expression import REALS, Interval, Node
 from pymc_gibbs.graph.distributions.noise import Noise
+from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.graph.interpreter import Interpreter
 from pymc_gibbs.graph.tensor import NoRule, Tensor, elementwise
 
@@ -108,6 +109,17 @@ class Family:
         Whether the density integrates to one.
     surface
         Where the values lie, if that has no volume: on "atoms", or with their elements tied together.
+
+    The planner reads the other parts, through `family_of`. They name parameters as the family's factors do.
+
+    location_scale
+        Whether (x − mu) / sigma ranges over the whole line, with a law that is free of both. Without a `mu`, that is 0.
+    student
+        Whether it is a Student's t, "whole" or folded in "half". Without a `nu`, that is 1.
+    mixed_poisson
+        Whether it is its least value plus a Poisson: at a `rate`, or at (1 − p) / p times a Gamma of shape `n` or 1.
+    shapes
+        The parameters that concentrate it as they grow together. `plan/vanishing` needs formulas for such a family.
     """
 
     density: Callable[..., Any] | None = None
@@ -116,6 +128,10 @@ class Family:
     checks: Callable[[Given], list[Node]] | None = None
     proper: bool = True
     surface: Literal["", "atoms", "simplex", "zero_sum", "covariance", "correlation"] = ""
+    location_scale: bool = False
+    student: Literal["", "whole", "half"] = ""
+    mixed_poisson: bool = False
+    shapes: tuple[str, ...] = ()
 
     def rows(self, x: Tensor, given: Given) -> Rows:
         """The `density` takes the value and a `Given`. It returns a tensor, or `Rows`."""
@@ -186,11 +202,20 @@ class ScalarFamily(Family):
 
 
 FAMILIES: dict[type | None, Family] = {}  # by the class of the op, never its name
+_NAMED: dict[str, Family] = {}  # by the name of the density, which their factors bear
+_UNKNOWN = Family()
+
+
+def family_of(factor: Factor) -> Family:
+    """The record of a factor's family, or an empty one."""
+    return _NAMED.get(factor.family, _UNKNOWN)
 
 
 def _register(kind: type, record: Family) -> Callable[[Density], Density]:
     def with_density(density: Density) -> Density:
         FAMILIES[kind] = replace(record, density=density)
+        if isinstance(record, ScalarFamily) or density.__name__ not in _NAMED:  # a multivariate namesake gives way
+            _NAMED[density.__name__] = FAMILIES[kind]
         return density
 
     FAMILIES[kind] = record

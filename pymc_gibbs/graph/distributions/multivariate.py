@@ -54,6 +54,7 @@ def dirichlet_density(x: Tensor, a: Tensor) -> Tensor:
 
 @vector_family(
     pm.Dirichlet,
+    shapes=("a",),
     surface="simplex",
     draw=lambda noise, given, shape: noise.dirichlet(given.parameters(1)[0].flat(shape), shape[-1]),
 )
@@ -168,7 +169,7 @@ def _draw_zero_sum(noise: Noise, given: Given, shape: tuple[int, ...]) -> Node:
     return given.parameters(0)[0].flat(shape) * x.node
 
 
-@vector_family(pm.ZeroSumNormal, surface="zero_sum", draw=_draw_zero_sum)
+@vector_family(pm.ZeroSumNormal, location_scale=True, surface="zero_sum", draw=_draw_zero_sum)
 def zero_sum_normal(x: Tensor, given: Given) -> Rows:
     """The density on the subspace where the sums are zero; the variable's kind keeps it there."""
     if given.choose or isinstance(x.node, Const):

@@ -59,7 +59,7 @@ def half_flat(x: Node) -> Node:
     return positive(x)
 
 
-@scalar_family(pm.Normal, draw=lambda z, mu, sigma: mu + sigma * z.normal(mu))
+@scalar_family(pm.Normal, location_scale=True, draw=lambda z, mu, sigma: mu + sigma * z.normal(mu))
 def normal(x: Node, mu: Node, sigma: Node) -> Node:
     return -0.5 * (x - mu) ** 2 * sigma**-2 - log(sigma) - LOG_ROOT_TWO_PI + positive(sigma)
 
@@ -112,23 +112,27 @@ def log_student_peak(nu: Node) -> Node:
     return stirling.log_gamma_ratio(nu / 2, 0.5) - LOG_ROOT_TWO_PI
 
 
-@scalar_family(pm.StudentT, draw=lambda z, nu, mu, sigma: mu + sigma * z.student(nu))
+@scalar_family(
+    pm.StudentT, location_scale=True, student="whole", draw=lambda z, nu, mu, sigma: mu + sigma * z.student(nu)
+)
 def student_t(x: Node, nu: Node, mu: Node, sigma: Node) -> Node:
     scale = log_student_peak(nu) - log(sigma)
     return scale - (nu + 1) / 2 * log1m(-((x - mu) ** 2) * sigma**-2 / nu) + positive(nu, sigma)
 
 
-@scalar_family(pm.Cauchy, draw=lambda z, mu, sigma: mu + sigma * z.cauchy(mu))
+@scalar_family(pm.Cauchy, location_scale=True, student="whole", draw=lambda z, mu, sigma: mu + sigma * z.cauchy(mu))
 def cauchy(x: Node, mu: Node, sigma: Node) -> Node:
     return student_t(x, constant(1.0, x.size), mu, sigma)
 
 
-@scalar_family(pm.HalfStudentT, support=NONNEGATIVE, draw=lambda z, nu, sigma: sigma * _size(z.student(nu)))
+@scalar_family(
+    pm.HalfStudentT, student="half", support=NONNEGATIVE, draw=lambda z, nu, sigma: sigma * _size(z.student(nu))
+)
 def half_student_t(x: Node, nu: Node, sigma: Node) -> Node:
     return student_t(x, nu, constant(0.0, x.size), sigma) + np.log(2) + nonnegative(x)
 
 
-@scalar_family(pm.HalfCauchy, support=NONNEGATIVE, draw=lambda z, sigma: sigma * _size(z.cauchy(sigma)))
+@scalar_family(pm.HalfCauchy, student="half", support=NONNEGATIVE, draw=lambda z, sigma: sigma * _size(z.cauchy(sigma)))
 def half_cauchy(x: Node, sigma: Node) -> Node:
     return half_student_t(x, constant(1.0, x.size), sigma)
 
@@ -144,7 +148,7 @@ def _draw_skew_student_t(z: Noise, a: Node, b: Node, mu: Node, sigma: Node) -> N
     return mu + sigma * (a + b) ** 0.5 * (function("expm1", half) - function("expm1", -half)) / 2
 
 
-@scalar_family(pm.SkewStudentT, draw=_draw_skew_student_t)
+@scalar_family(pm.SkewStudentT, location_scale=True, draw=_draw_skew_student_t)
 def skew_student_t(x: Node, a: Node, b: Node, mu: Node, sigma: Node) -> Node:
     logit = skew_student_logit(x, a, b, mu, sigma)
     log_p, log_q = function("log_sigmoid", logit), function("log_sigmoid", -logit)
@@ -153,7 +157,9 @@ def skew_student_t(x: Node, a: Node, b: Node, mu: Node, sigma: Node) -> Node:
     return logp + (log_p + log_q - log(a + b)) / 2 + np.log(4) - log(sigma) + positive(a, b, sigma)
 
 
-@scalar_family(pm.Laplace, draw=lambda z, mu, sigma: mu + sigma * (z.exponential(mu) - z.exponential(mu)))
+@scalar_family(
+    pm.Laplace, location_scale=True, draw=lambda z, mu, sigma: mu + sigma * (z.exponential(mu) - z.exponential(mu))
+)
 def laplace(x: Node, mu: Node, sigma: Node) -> Node:
     return -function("abs", x - mu) / sigma - log(sigma) - np.log(2) + positive(sigma)
 
@@ -167,7 +173,7 @@ def uniform(x: Node, lower: Node, upper: Node) -> Node:
     return between(lower, x, upper) - log(upper - lower)
 
 
-@scalar_family(pm.Gamma, support=NONNEGATIVE, draw=lambda z, alpha, scale: scale * z.gamma(alpha))
+@scalar_family(pm.Gamma, shapes=("alpha",), support=NONNEGATIVE, draw=lambda z, alpha, scale: scale * z.gamma(alpha))
 def gamma(x: Node, alpha: Node, scale: Node) -> Node:
     plain = (alpha - 1) * log(x) - x / scale - alpha * log(scale) - lgamma(alpha)
     logp = stabilised(plain, alpha, lambda: stirling.log_gamma_density(alpha, log(x) - log(scale)) - log(x))
@@ -190,7 +196,9 @@ def exponential(x: Node, scale: Node) -> Node:
     return gamma(x, constant(1.0, x.size), scale)
 
 
-@scalar_family(pm.InverseGamma, support=NONNEGATIVE, draw=lambda z, alpha, beta: beta / z.gamma(alpha))
+@scalar_family(
+    pm.InverseGamma, shapes=("alpha",), support=NONNEGATIVE, draw=lambda z, alpha, beta: beta / z.gamma(alpha)
+)
 def inverse_gamma(x: Node, alpha: Node, beta: Node) -> Node:
     plain = -(alpha + 1) * log(x) - beta / x + alpha * log(beta) - lgamma(alpha)
     logp = stabilised(plain, alpha, lambda: stirling.log_gamma_density(alpha, log(beta) - log(x)) - log(x))
@@ -216,13 +224,13 @@ def pareto(x: Node, alpha: Node, least: Node) -> Node:
     return log(alpha) + alpha * (log(least) - log(x)) - log(x) + positive(alpha, least) + nonnegative(x - least)
 
 
-@scalar_family(pm.Logistic, draw=lambda z, mu, sigma: mu + sigma * z.logistic(mu))
+@scalar_family(pm.Logistic, location_scale=True, draw=lambda z, mu, sigma: mu + sigma * z.logistic(mu))
 def logistic(x: Node, mu: Node, sigma: Node) -> Node:
     z = (x - mu) / sigma
     return 2 * function("log_sigmoid", z) - z - log(sigma) + positive(sigma)
 
 
-@scalar_family(pm.Beta, support=(0.0, 1.0), draw=Noise.beta)
+@scalar_family(pm.Beta, shapes=("a", "b"), support=(0.0, 1.0), draw=Noise.beta)
 def beta(x: Node, a: Node, b: Node) -> Node:
     kernel, support = (a - 1) * log(x) + (b - 1) * log1m(x), positive(a, b) + between(0, x, 1)
     if (1, 1) in (a.interval, b.interval):  # as for a stick's fractions: the other shape then has a Gamma conditional

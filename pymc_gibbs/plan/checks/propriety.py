@@ -18,6 +18,7 @@ from pymc_gibbs.algebra.expression import Const, Node, Var, fixed_values
 from pymc_gibbs.algebra.functions import log
 from pymc_gibbs.algebra.matrices import chunks
 from pymc_gibbs.algebra.terms import Term
+from pymc_gibbs.graph.distributions.family import family_of
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.plan.gaussian.bounds import own_bounds
 from pymc_gibbs.plan.gaussian.quadratic import affine_factors
@@ -25,7 +26,6 @@ from pymc_gibbs.plan.target import Target
 
 MOST_ELEMENTS = 3000  # the test for collinearity is cubic in them
 ROWS_AT_ONCE = 1000  # constraints that join the linear programme in each round
-LOCATION = ("normal", "student_t", "cauchy", "laplace")
 
 
 class Cone(NamedTuple):
@@ -90,8 +90,10 @@ def _never_falls(target: Target, factor: Factor, block: list[Var]) -> Cone | Non
         matrix, positive = _jacobian(log(parameters["rate"]), block), factor.value.value > 0
         return None if matrix is None else Cone(matrix[positive], -matrix[~positive])
     residuals: list[Node | None]
-    if factor.family in LOCATION and factor.value is not None and parameters["sigma"].variables.isdisjoint(block):
-        residuals = [factor.value - parameters["mu"]]
+    # Only the location may move, and a t's degrees of freedom: as those grow, it tends to a normal.
+    is_shifted = all(x.variables.isdisjoint(block) for name, x in parameters.items() if name not in ("mu", "nu"))
+    if family_of(factor).location_scale and factor.value is not None and is_shifted:
+        residuals = [factor.value - parameters.get("mu", 0.0)]
     else:
         residuals = [_root_of_square(term, block) for term in target.terms([factor], block)]
     matrices = [None if x is None else _jacobian(x, block) for x in residuals]

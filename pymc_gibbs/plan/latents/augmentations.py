@@ -12,6 +12,7 @@ from pymc_gibbs.algebra.calls import Work
 from pymc_gibbs.algebra.expression import TINY, Const, Node, Var, add, constant, substitute, take
 from pymc_gibbs.algebra.functions import at_most, function, require
 from pymc_gibbs.graph.distributions import univariate
+from pymc_gibbs.graph.distributions.family import family_of
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.kernels.random.draws import (
     draw_gamma,
@@ -76,7 +77,7 @@ def _student(factor: Factor) -> Augmentation:
     precision = Var(f"precisions of {factor.name}", x.size, (TINY, np.inf))
     draw = Run(draw_gamma, x.size, (nu + 1) / 2, (nu + (x - mu) ** 2 * sigma**-2) / 2, precision, Work(x.size))
     logp = univariate.normal(x, mu, sigma * precision**-0.5) + univariate.gamma(precision, nu / 2, 2 / nu)
-    half = require(at_most(0, x)) if factor.family.startswith("half") else 0.0
+    half = require(at_most(0, x)) if family_of(factor).student == "half" else 0.0
     return Augmentation(SCALES, factor, [draw], _given(factor, logp + half), precision)
 
 
@@ -106,9 +107,10 @@ _BY_FAMILY: dict[str, Callable[[Factor], Augmentation | None]] = {
     "interval_normal": _interval,
     "laplace": _laplace,
     "mixture": _mixture,
-    **dict.fromkeys(["student_t", "cauchy", "half_student_t", "half_cauchy"], _student),
 }
 
 
 def augment(factor: Factor) -> Augmentation | None:
+    if family_of(factor).student:
+        return _student(factor)
     return _BY_FAMILY[factor.family](factor) if factor.family in _BY_FAMILY else None

@@ -15,6 +15,7 @@ from pymc_gibbs.algebra.expression import Node, Var, as_scalar, constant, multip
 from pymc_gibbs.algebra.functions import equal, less, log
 from pymc_gibbs.algebra.slopes import TooLarge
 from pymc_gibbs.algebra.terms import Term, free_part, split_terms
+from pymc_gibbs.graph.distributions.family import family_of
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.kernels.core.control import when_equal
 from pymc_gibbs.plan.coordinates import like
@@ -31,7 +32,6 @@ from pymc_gibbs.plan.update import Refused, Update
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
 MOST_EFFECTS = 24  # variables that are tried for one scale, since each move costs a pass over its factors
-LOCATION_SCALE = ("normal", "student_t", "cauchy", "laplace", "zero_sum_normal")
 
 
 def interweavings(target: Target, h: Var, movable: Collection[Var]) -> Iterator[Update]:
@@ -49,7 +49,7 @@ def interweavings(target: Target, h: Var, movable: Collection[Var]) -> Iterator[
     for u in filter(largest.__contains__, effects):
         own = [factor for factor in target.touching([u]) if factor.name == u.name]
         try:
-            if scaled := [f for f in own if f.family in LOCATION_SCALE and h in f.parameters["sigma"].variables]:
+            if scaled := [f for f in own if family_of(f).location_scale and h in f.parameters["sigma"].variables]:
                 yield _holding_standardised(target, h, u, scaled[0])
             elif (multiplier := _multiplier(target, h, u)) is not None:
                 yield _holding_product(target, h, u, multiplier)

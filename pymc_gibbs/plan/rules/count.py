@@ -5,17 +5,16 @@ Poisson; and NegativeBinomial and Geometric, which are Poisson given a Gamma rat
 
 from pymc_gibbs.algebra.calls import Work
 from pymc_gibbs.algebra.expression import Var, constant
+from pymc_gibbs.graph.distributions.family import family_of
 from pymc_gibbs.kernels.random.draws import draw_gamma, draw_poisson
 from pymc_gibbs.plan.target import Target
 from pymc_gibbs.plan.update import Conditional, Refused, Update
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
-_FAMILIES = ("poisson", "negative_binomial", "geometric")
-
 
 def count(target: Target, x: Var) -> Update:
     view, _ = target.view([x])
-    if len(view.factors) != 1 or (factor := view.factors[0]).value is not x or factor.family not in _FAMILIES:
+    if len(view.factors) != 1 or (factor := view.factors[0]).value is not x or not family_of(factor).mixed_poisson:
         raise Refused("it has infinitely many values, which cannot be enumerated")
     statements: list[Statement] = []
     rate = factor.parameters.get("rate")

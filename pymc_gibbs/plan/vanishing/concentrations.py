@@ -17,6 +17,7 @@ from pymc_gibbs.algebra.functions import function, log, minimum
 from pymc_gibbs.algebra.square import each_row, row_sums
 from pymc_gibbs.algebra.terms import depends
 from pymc_gibbs.graph.distributions import multivariate, univariate
+from pymc_gibbs.graph.distributions.family import family_of
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.graph.tensor import Tensor
 from pymc_gibbs.plan import coordinates
@@ -29,7 +30,11 @@ from pymc_gibbs.plan.update import Refused
 from pymc_gibbs.plan.vanishing.standardised import Standardisation, in_units
 
 MOST_SHAPE = 1e18
-SHAPES = {"gamma": "alpha", "inverse_gamma": "alpha", "beta": "a", "dirichlet": "a"}
+
+
+def shapes_of(factor: Factor) -> list[Node]:
+    """The parameters that concentrate a factor, if its family has such."""
+    return [factor.parameters[name] for name in family_of(factor).shapes]
 
 
 def with_capped_concentrations(target: Target, movable: Collection[Var]) -> Target:
@@ -37,8 +42,8 @@ def with_capped_concentrations(target: Target, movable: Collection[Var]) -> Targ
     causes: dict[Node, list[Var]] = {}  # by shape
     capped: dict[Factor, Factor] = {}
     for factor in target.factors:
-        if factor.family in SHAPES and isinstance(factor.value, Var) and factor.weight == 1:
-            if (shape := factor.parameters[SHAPES[factor.family]]) not in causes:
+        if (shapes := shapes_of(factor)) and isinstance(factor.value, Var) and factor.weight == 1:
+            if (shape := shapes[0]) not in causes:
                 found = reaches(target, 1 / shape, [v for v in shape.variables if v in movable])
                 causes[shape] = [reach.variable for reach in found if reach.least < -math.log(MOST_SHAPE)]
             if causes[shape]:
@@ -53,10 +58,10 @@ def of_exploding_concentrations(target: Target, movable: Collection[Var]) -> lis
     """For the `movable` effects whose shapes were capped, and which are not conjugate to their children."""
     found = []
     for prior in target.factors:
-        u, given = prior.value, prior.parameters
-        if not (isinstance(u, Var) and u in movable and prior.family in SHAPES.keys() - {"dirichlet"}):
+        u, shapes = prior.value, shapes_of(prior)
+        if not (isinstance(u, Var) and u in movable and shapes and not family_of(prior).surface):
             continue
-        unknown, shapes = target.unknowns[u], [x for name, x in given.items() if name in ("alpha", "a", "b")]
+        unknown = target.unknowns[u]
         is_whole = unknown.kind == "real" and own_bounds(u) == (0, 1 if prior.family == "beta" else math.inf)
         if not is_whole or unknown.refusal or unknown.order or not depends(add(*shapes), target.far_reaching):
             continue

@@ -15,8 +15,8 @@ from pymc_gibbs.plan.target import Target
 from pymc_gibbs.plan.update import Conditional, Update, View
 from pymc_gibbs.plan.vanishing.concentrations import (
     MOST_SHAPE,
-    SHAPES,
     of_exploding_concentrations,
+    shapes_of,
     with_capped_concentrations,
 )
 from pymc_gibbs.plan.vanishing.plateaus import without_overflow
@@ -93,7 +93,6 @@ def rounded_away(graph: ModelGraph, target: Target) -> dict[str, Node]:
         least = math.exp(SWAMPING) * minimum(function("abs", change.centre), 1.0) + math.exp(UNDERFLOW)
         found[change.effects.name] = less(change.scale, least)
     for factor in target.factors:
-        if factor.family in SHAPES and isinstance(factor.value, Var):
-            if (shape := factor.parameters[SHAPES[factor.family]]).variables:
-                found[factor.name] = less(MOST_SHAPE, shape)
+        if (shapes := shapes_of(factor)) and isinstance(factor.value, Var) and shapes[0].variables:
+            found[factor.name] = less(MOST_SHAPE, shapes[0])
     return found
