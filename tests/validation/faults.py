@@ -57,11 +57,11 @@ def scale_move_as_a_gamma(monkeypatch):
 
 
 def interweaving_with_a_wrong_jacobian(monkeypatch):
-    monkeypatch.setattr(interweave, "_log_volume", lambda target, u, s: 0.85 * log(s))
+    monkeypatch.setattr(interweave, "log_volume", lambda target, u, s: 0.85 * log(s))
 
 
 def zero_sums_counted_as_free(monkeypatch):
-    monkeypatch.setattr(interweave, "_log_volume", lambda target, u, s: log(s))
+    monkeypatch.setattr(interweave, "log_volume", lambda target, u, s: log(s))
 
 
 def slice_with_a_wrong_jacobian(monkeypatch):
