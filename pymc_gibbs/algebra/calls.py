@@ -18,6 +18,7 @@ from pymc_gibbs.algebra.expression import (
     split_scalars,
     walk,
 )
+from pymc_gibbs.algebra.printing import Show, Written, as_call
 from pymc_gibbs.algebra.routines import Routine
 from pymc_gibbs.kernels.core.abi import Kernel
 
@@ -44,6 +45,9 @@ class Call(Node):
     operands: tuple[Any, ...]
     batch: int
     bounds: Interval
+
+    def written(self, show: Show) -> Written:
+        return as_call(self.kernel.name, self.args, show)
 
     def rebuild(self, args: Sequence[Node]) -> Node:
         fresh = iter(args)

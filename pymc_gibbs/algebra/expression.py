@@ -13,9 +13,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from pymc_gibbs.algebra import arrays, matrices
+from pymc_gibbs.algebra import arrays, matrices, printing
 from pymc_gibbs.algebra.arrays import absorbing_product, compact, digest, equals, is_uniform, short, uniform
 from pymc_gibbs.algebra.matrices import Dense, Gather, Matrix
+from pymc_gibbs.algebra.printing import ATOM, POWER, SUM, Show, Written
 
 TINY = 1e-300  # the lower bound of what is strictly positive
 BELOW_ONE = 1 - 2.0**-53
@@ -66,9 +67,11 @@ class Node:
         return self.depth > DEEP and len(self.args) > WIDE
 
     def __repr__(self) -> str:
-        from pymc_gibbs.algebra.printing import formula  # it knows every kind of node, and so imports this module
+        return printing.formula(self)
 
-        return formula(self)
+    def written(self, show: Show) -> Written:
+        """Its formula, in which `show` writes the arguments."""
+        return printing.as_call(getattr(self, "name", type(self).__name__.lower()), self.args, show)
 
     def rebuild(self, args: Sequence["Node"]) -> "Node":
         """The same operation on other arguments."""
@@ -134,6 +137,9 @@ class Var(Node):
         self.variables = frozenset([self])
         self.logs = {function: Var(f"{function}({name})", size) for function in logged}
 
+    def written(self, show: Show) -> Written:
+        return self.name, ATOM
+
 
 class Pack(Var):
     """Variables of one kind, end to end. In a chain's memory they are its parts, so writing it writes them."""
@@ -169,6 +175,9 @@ class Formal(Var):
 class Const(Node):
     value: np.ndarray
 
+    def written(self, show: Show) -> Written:
+        return printing.numbers(self.value), ATOM
+
     @cached_property
     def interval(self) -> Interval:
         values = short(self.value)
@@ -184,6 +193,9 @@ class Affine(Node):
 
     offset: np.ndarray
     terms: tuple[tuple[Matrix, Node], ...]
+
+    def written(self, show: Show) -> Written:
+        return printing.as_sum(self.terms, self.offset, show)
 
     def rebuild(self, args: Sequence[Node]) -> Node:
         return add(constant(self.offset), *(apply(matrix, x) for (matrix, _), x in zip(self.terms, args, strict=True)))
@@ -245,6 +257,9 @@ class Product(Node):
     def rebuild(self, args: Sequence[Node]) -> Node:
         return multiply(*args)
 
+    def written(self, show: Show) -> Written:
+        return printing.as_product(self.args, show)
+
     @cached_property
     def interval(self) -> Interval:
         ends = np.ones(1)
@@ -264,6 +279,9 @@ class Power(Node):
     def rebuild(self, args: Sequence[Node]) -> Node:
         return power(args[0], self.exponent)
 
+    def written(self, show: Show) -> Written:
+        return f"{show(self.args[0], ATOM)}**{self.exponent:g}", POWER
+
     @cached_property
     def interval(self) -> Interval:
         (base,) = self.args
@@ -279,6 +297,9 @@ class Pick(Node):
 
     def rebuild(self, args: Sequence[Node]) -> Node:
         return pick(*args)
+
+    def written(self, show: Show) -> Written:
+        return f"{show(self.args[0], ATOM)}[{show(self.args[1], SUM)}]", ATOM
 
     @cached_property
     def interval(self) -> Interval:

@@ -1,14 +1,15 @@
-"""Expressions as formulas, for people to read. What would not fit is left out, and marked by an ellipsis."""
+"""Expressions as formulas, for people to read. What would not fit is left out, and marked by an ellipsis.
 
-from collections.abc import Callable, Sequence
+Each kind of node says how it is `written`, with the help of the functions here.
+"""
+
+from collections.abc import Callable, Hashable, Sequence
 from functools import cache
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from pymc_gibbs.algebra.arrays import equals, is_uniform
-from pymc_gibbs.algebra.calls import Call
-from pymc_gibbs.algebra.expression import Affine, Const, Node, Pick, Power, Product, Var
 from pymc_gibbs.algebra.matrices import Gather, Matrix
 
 LONGEST, DEEPEST = 400, 24  # characters; levels
@@ -16,17 +17,29 @@ MOST_NUMBERS, MOST_PARTS = 4, 8
 SUM, PRODUCT, POWER, ATOM = range(4)  # how tightly a formula binds
 _INFIX = {"less": "<", "at_most": "<=", "equal": "=="}
 
-Show = Callable[[Node, int], str]  # an argument, in brackets unless it binds at least so tightly
+Show = Callable[["Printable", int], str]  # an argument, in brackets unless it binds at least so tightly
+Written = tuple[str, int]  # a formula, and how tightly it binds
 
 
-def formula(x: Node, longest: int = LONGEST) -> str:
+class Printable(Hashable, Protocol):
+    """What printing needs of a node."""
+
+    size: int
+
+    @property
+    def args(self) -> Sequence["Printable"]: ...
+
+    def written(self, show: Show) -> Written: ...
+
+
+def formula(x: Printable, longest: int = LONGEST) -> str:
     """As many levels of `x` as fit."""
 
     @cache
-    def show(node: Node, binding: int, depth: int) -> str:
+    def show(node: Printable, binding: int, depth: int) -> str:
         if node.args and not depth:
             return "…"
-        text, own = _written(node, lambda argument, least: show(argument, least, depth - 1))
+        text, own = node.written(lambda argument, least: show(argument, least, depth - 1))
         return text if own >= binding else f"({text})"
 
     best = show(x, SUM, 1)
@@ -37,49 +50,44 @@ def formula(x: Node, longest: int = LONGEST) -> str:
     return best if len(best) <= longest else best[: longest - 1] + "…"
 
 
-def _written(x: Node, show: Show) -> tuple[str, int]:
-    if isinstance(x, Var):
-        return x.name, ATOM
-    if isinstance(x, Const):
-        return _numbers(x.value), ATOM
-    if isinstance(x, Affine):
-        parts = _few(x.terms, lambda term: _term(term[0], term[1], show))
-        parts += [] if equals(x.offset, 0) else [_numbers(x.offset)]
-        text = parts[0] + "".join(f" - {part[1:]}" if part[:1] == "-" else f" + {part}" for part in parts[1:])
-        return text, SUM if len(parts) > 1 or text[:1] == "-" else PRODUCT
-    if isinstance(x, Product):
-        return " * ".join(_few(x.args, lambda factor: show(factor, PRODUCT))), PRODUCT
-    if isinstance(x, Power):
-        return f"{show(x.args[0], ATOM)}**{x.exponent:g}", POWER
-    if isinstance(x, Pick):
-        return f"{show(x.args[0], ATOM)}[{show(x.args[1], SUM)}]", ATOM
-    name = x.kernel.name if isinstance(x, Call) else getattr(x, "name", type(x).__name__.lower())
+def as_sum(terms: Sequence[tuple[Matrix, Printable]], offset: np.ndarray, show: Show) -> Written:
+    parts = _few(terms, lambda term: _term(term[0], term[1], show))
+    parts += [] if equals(offset, 0) else [numbers(offset)]
+    text = parts[0] + "".join(f" - {part[1:]}" if part[:1] == "-" else f" + {part}" for part in parts[1:])
+    return text, SUM if len(parts) > 1 or text[:1] == "-" else PRODUCT
+
+
+def as_product(factors: Sequence[Printable], show: Show) -> Written:
+    return " * ".join(_few(factors, lambda factor: show(factor, PRODUCT))), PRODUCT
+
+
+def as_call(name: str, args: Sequence[Printable], show: Show) -> Written:
     if name in _INFIX:
-        return f"({show(x.args[0], SUM)} {_INFIX[name]} {show(x.args[1], SUM)})", ATOM
-    return f"{name}({', '.join(_few(x.args, lambda argument: show(argument, SUM)))})", ATOM
+        return f"({show(args[0], SUM)} {_INFIX[name]} {show(args[1], SUM)})", ATOM
+    return f"{name}({', '.join(_few(args, lambda argument: show(argument, SUM)))})", ATOM
 
 
 def _few(parts: Sequence[Any], write: Callable[[Any], str]) -> list[str]:
     return [*map(write, parts[:MOST_PARTS]), *[f"<{len(parts) - MOST_PARTS} more>"] * (len(parts) > MOST_PARTS)]
 
 
-def _numbers(values: np.ndarray) -> str:
+def numbers(values: np.ndarray) -> str:
     if is_uniform(values):
         return f"{values[0]:g}"
     shown = ", ".join(f"{value + 0.0:g}" for value in values[: MOST_NUMBERS - (values.size > MOST_NUMBERS)])
     return f"[{shown}]" if values.size <= MOST_NUMBERS else f"[{shown}, <{values.size - MOST_NUMBERS + 1} more>]"
 
 
-def _term(matrix: Matrix, x: Node, show: Show) -> str:
+def _term(matrix: Matrix, x: Printable, show: Show) -> str:
     if isinstance(matrix, Gather):
         indexed = matrix.index is not None and x.size > 1
-        text = f"{show(x, ATOM)}[{_numbers(matrix.positions)}]" if indexed else show(x, PRODUCT)
+        text = f"{show(x, ATOM)}[{numbers(matrix.positions)}]" if indexed else show(x, PRODUCT)
         return _scaled(matrix.scale, text)
     row = getattr(matrix, "base", None)
     if row is not None and len(row) == 1:
-        return _scaled(row[0], f"sum({show(x, SUM)})") if is_uniform(row) else f"{_numbers(row[0])} @ {show(x, POWER)}"
+        return _scaled(row[0], f"sum({show(x, SUM)})") if is_uniform(row) else f"{numbers(row[0])} @ {show(x, POWER)}"
     return f"<{matrix.shape[0]}×{matrix.shape[1]}> @ {show(x, POWER)}"
 
 
 def _scaled(scale: np.ndarray, text: str) -> str:
-    return text if equals(scale, 1) else f"-{text}" if equals(scale, -1) else f"{_numbers(scale)} * {text}"
+    return text if equals(scale, 1) else f"-{text}" if equals(scale, -1) else f"{numbers(scale)} * {text}"
