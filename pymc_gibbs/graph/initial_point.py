@@ -12,6 +12,7 @@ from pytensor.graph.basic import Variable
 from pymc_gibbs.graph.detached import Detached, name_of
 from pymc_gibbs.graph.distributions.families import untransposed
 from pymc_gibbs.graph.evaluation.numeric import Walker
+from pymc_gibbs.graph.interpreter import compiled_trace
 from pymc_gibbs.graph.validation import about
 
 
@@ -23,14 +24,14 @@ class InitialPoint:
 
     def __call__(self, given: Mapping[str, Any], rng: np.random.Generator) -> dict[str, np.ndarray]:
         """`given` holds values or strategies by name, which override the model's. Children follow their parents."""
-        walker, values, inputs = Walker(self._data), {}, self._graph.inputs
+        walker, values, inputs = Walker(self._data, shortcut=compiled_trace), {}, self._graph.inputs
         for rv in self._model.free_RVs:
             name = name_of(self._model, rv)
             with about(name):
                 default = self._support_point(name, walker, rng)
                 strategy = given.get(name, self._model.rvs_to_initial_values.get(rv))
                 if isinstance(strategy, Variable):
-                    strategy = Walker(walker.values)(*self._graph.copy([strategy]))
+                    strategy = walker.inner(walker.values)(*self._graph.copy([strategy]))
                 elif isinstance(strategy, str):
                     known = {x: walker.values[x] for x in inputs.values() if x in walker.values}
                     strategy = Walker(known, rng)(self._graph.distributions[name]) if strategy == "prior" else None

@@ -25,8 +25,10 @@ from pymc_gibbs.algebra.expression import Const, Node, Var
 from pymc_gibbs.algebra.functions import truth
 from pymc_gibbs.graph.captured import captured
 from pymc_gibbs.graph.evaluation.foreign import is_a
+from pymc_gibbs.graph.evaluation.long_scans import confirmed_trace
 from pymc_gibbs.graph.evaluation.numeric import Walker, core_node, core_op, is_if_else, names_axes, taken
 from pymc_gibbs.graph.evaluation.performing import is_dense
+from pymc_gibbs.graph.evaluation.scans import Body
 from pymc_gibbs.graph.ops import loops, narrow, steps
 from pymc_gibbs.graph.ops.branches import Context, lazy_inputs
 from pymc_gibbs.graph.ops.callbacks import AtPoint, Deferred, deferred_outputs, settle
@@ -37,6 +39,7 @@ from pymc_gibbs.graph.ops.ragged import of_ragged
 from pymc_gibbs.graph.ops.sparse import Sparse, of_sparse
 from pymc_gibbs.graph.ops.table import rule_for, takes_batches
 from pymc_gibbs.graph.tensor import NoRule, Tensor, as_tensor, elementwise
+from pymc_gibbs.runtime.evaluator import Evaluator
 
 UNREGISTERED = "a distribution that is not a variable of the model"
 SMALL_BATCH = 64
@@ -52,7 +55,7 @@ class Interpreter(Walker):
     def __init__(
         self, given: Mapping[Variable, Any], at_start: AtPoint, checks: bool = True, varying: Collection[Op] = ()
     ) -> None:
-        super().__init__(given, checks=checks)
+        super().__init__(given, checks=checks, shortcut=compiled_trace)
         self.at_start, self.varying = at_start, varying
         self.doubts: list[str] = []
         self._doubtful: dict[Variable, str] = {}
@@ -244,6 +247,11 @@ class Interpreter(Walker):
 class _AsWritten(Interpreter):
     def apply(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         return steps.as_written(node, inputs, self.read)
+
+
+def compiled_trace(node: Apply, inputs: Sequence[Any], body: Body, checks: bool) -> list[Any] | None:
+    """A `Walker`'s shortcut through a long Scan, by our own compiled loop."""
+    return confirmed_trace(node, inputs, body, Interpreter({}, lambda nodes: Evaluator(nodes)({}), checks).body)
 
 
 def _rule(node: Apply) -> Callable[..., Any] | None:

@@ -25,6 +25,7 @@ from pymc_gibbs.graph.distributions.tail_interpreter import TailInterpreter
 from pymc_gibbs.graph.evaluation.numeric import Walker
 from pymc_gibbs.graph.factor import Factor, Unknown
 from pymc_gibbs.graph.initial_point import InitialPoint
+from pymc_gibbs.graph.interpreter import compiled_trace
 from pymc_gibbs.graph.ops import narrow, ranges, steps
 from pymc_gibbs.graph.ops.indexing import join
 from pymc_gibbs.graph.ops.known_sums import with_known_sums
@@ -80,7 +81,7 @@ class ModelGraph:
         if self.model.rvs_to_transforms.get(self.model[name]) is not None:
             raise ValueError(f"{name!r} is observed and has a transform, which changes what its data mean. Remove it.")
         with about(name):
-            value = np.asarray(Walker({})(self.graph.observations[name]))
+            value = np.asarray(Walker({}, shortcut=compiled_trace)(self.graph.observations[name]))
         if not np.isfinite(value).all():
             raise ValueError(f"{name!r} has observed data that are infinite or NaN.")
         return value

@@ -16,6 +16,7 @@ from pymc_gibbs.errors import SelfCheckError
 from pymc_gibbs.graph.captured import captured
 from pymc_gibbs.graph.data_watch import DataWatch
 from pymc_gibbs.graph.evaluation.equations import solved
+from pymc_gibbs.graph.evaluation.numeric import Walker
 from pymc_gibbs.graph.model import ModelGraph
 from pymc_gibbs.graph.ops import equations as reading
 from pymc_gibbs.runtime.evaluator import Evaluator
@@ -46,7 +47,7 @@ def assert_solved(name, op):
     case = CASES[name]
     exact, atol = case.exact(case.times, case.k), 1e-10 * (name in AT_REST)
     np.testing.assert_allclose(ours(op, case.start, case.k), exact, 2e-6, atol)
-    checks = solved(captured(op), np.array(case.start, float), np.array([case.k]))[:, -1]
+    checks = solved(captured(op), np.array(case.start, float), np.array([case.k]), Walker({}))[:, -1]
     known = np.isfinite(checks) if name in TOO_MANY_PIECES else slice(None)
     np.testing.assert_allclose(checks[known], exact[known], 2e-7, atol)
 

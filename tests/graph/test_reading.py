@@ -12,7 +12,7 @@ from scipy import special, stats
 import pymc_gibbs as pg
 from pymc_gibbs.graph.distributions.family import FAMILIES, ScalarFamily
 from pymc_gibbs.graph.evaluation import chunks
-from pymc_gibbs.graph.evaluation.numeric import evaluate
+from pymc_gibbs.graph.evaluation.forgetful import evaluate
 from tests.drivers.tools import assert_mean, draws_of, via_pg, via_pm
 
 both_drivers = pytest.mark.parametrize("run", [via_pg, via_pm])

@@ -12,7 +12,7 @@ from pytensor.tensor.basic import Alloc
 from pytensor.tensor.elemwise import CAReduce, DimShuffle, Elemwise
 
 from pymc_gibbs.graph.evaluation.foreign import is_foreign
-from pymc_gibbs.graph.evaluation.numeric import Forgetful, evaluate
+from pymc_gibbs.graph.evaluation.forgetful import Forgetful, evaluate
 
 CHUNK = 2**13  # rows
 _ALONG_AXES = (

@@ -19,7 +19,7 @@ from pytensor.tensor.extra_ops import SearchsortedOp
 from pytensor.tensor.math import Argmax
 
 from pymc_gibbs.graph.captured import Captured
-from pymc_gibbs.graph.evaluation.flat_graph import FlatGraph, Operation
+from pymc_gibbs.graph.evaluation.flat_graph import Evaluates, FlatGraph, Operation
 
 TOLERANCE = 1e-10  # relative
 FLOORS = 1e-100, 1e-13  # the absolute tolerances that are tried, in units of the largest state
@@ -51,8 +51,8 @@ _HUMPS: dict[Any, Callable[..., Any]] = {
 
 
 class _Slope:
-    def __init__(self, equation: Captured, start: np.ndarray, theta: np.ndarray) -> None:
-        self._graph = graph = FlatGraph(equation[:4], equation.slope)
+    def __init__(self, equation: Captured, start: np.ndarray, theta: np.ndarray, walker: Evaluates) -> None:
+        self._graph = graph = FlatGraph(equation[:4], equation.slope, walker)
         values, self._size = graph.values, start.size
         values[_Y], values[_T] = start, np.float64(equation.times[0])
         values[_PARAMETERS], values[_SENSITIVITIES] = (
@@ -112,9 +112,11 @@ class _Slope:
         return np.zeros(self._size) + self._run(self._smooth, t, y)
 
 
-def solved(equation: Captured, start: np.ndarray, theta: np.ndarray, tolerance: float = TOLERANCE) -> np.ndarray:
+def solved(
+    equation: Captured, start: np.ndarray, theta: np.ndarray, walker: Evaluates, tolerance: float = TOLERANCE
+) -> np.ndarray:
     """The states at the times after t0. They are NaN from where the solver fails."""
-    slope, values = _Slope(equation, start, theta), np.full((equation.times.size, start.size), np.nan)
+    slope, values = _Slope(equation, start, theta, walker), np.full((equation.times.size, start.size), np.nan)
     largest = np.abs(start).max()
     for floor in FLOORS if np.isfinite(largest) else ():
         with warnings.catch_warnings():

@@ -4,13 +4,17 @@ A subclass is foreign as soon as it defines anything that may compute, since it 
 """
 
 import sys
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
+import numpy as np
+import pytensor.scalar as ps
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.ops import FromFunctionOp
 from pytensor.tensor.elemwise import Elemwise
 from pytensor.tensor.random.op import RandomVariable
+from scipy import special
 
 _METHODS = {"make_thunk": "thunk", "perform": "python", "impl": "python", "c_code": "c"}  # and the backend of each
 _COMPUTE_NOTHING = {
@@ -59,6 +63,16 @@ def names_a_ufunc(scalar: Any) -> bool:
     """Whether a scalar op says that it is a function of NumPy or `scipy.special`."""
     name = (getattr(scalar, "nfunc_spec", None) or [""])[0]
     return bool(name) and name.rpartition(".")[0] in ("", "numpy", "scipy.special")
+
+
+def ufunc_of(scalar: ps.ScalarOp) -> Callable[..., Any] | None:
+    """The function of NumPy or SciPy that PyTensor names as an op's meaning."""
+    return _ufunc_named(scalar.nfunc_spec[0]) if names_a_ufunc(scalar) and not is_foreign(scalar) else None
+
+
+@cache
+def _ufunc_named(name: str) -> Callable[..., Any] | None:
+    return getattr(special if name.startswith("scipy") else np, name.rpartition(".")[2], None)
 
 
 def is_a(op: Any, kind: Any) -> bool:

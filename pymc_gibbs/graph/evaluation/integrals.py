@@ -12,7 +12,8 @@ from scipy import special
 
 from pymc_gibbs.graph.distributions.family import ScalarFamily
 from pymc_gibbs.graph.distributions.tails import pymcs_density
-from pymc_gibbs.graph.evaluation.numeric import Walker, evaluate
+from pymc_gibbs.graph.evaluation.forgetful import evaluate
+from pymc_gibbs.graph.evaluation.numeric import Walker
 from pymc_gibbs.graph.evaluation.rounding import rounding_error
 
 TERMS = 400  # of a sum, on each side of the centre

@@ -12,7 +12,6 @@ import numpy as np
 from pytensor.graph.basic import Apply
 
 from pymc_gibbs.graph.evaluation.scans import Body, ScanParts
-from pymc_gibbs.graph.interpreter import Interpreter
 from pymc_gibbs.graph.ops import loops
 from pymc_gibbs.graph.tensor import NoRule
 from pymc_gibbs.graph.unreadable import Unreadable
@@ -22,13 +21,13 @@ FIRST, SPREAD = 3, 5  # steps that are made again: at the start, and from there 
 TOLERANCE = 1e-9
 
 
-def confirmed_trace(node: Apply, inputs: Sequence[Any], body: Body, checks: bool) -> list[Any] | None:
+def confirmed_trace(node: Apply, inputs: Sequence[Any], body: Body, read: loops.Read) -> list[Any] | None:
+    """The outputs of the loop that `read` makes of a Scan; None if it makes none, or `body` disagrees at some step."""
     parts = ScanParts(node, inputs)
     if parts.stop is not None or parts.untraced:
         return None
     with contextlib.suppress(NoRule, Unreadable, ArithmeticError):
-        reader = Interpreter({}, lambda nodes: Evaluator(nodes)({}), checks)
-        tensors, _ = loops.step_by_step(loops.Loop(node, list(inputs), reader.body))
+        tensors, _ = loops.step_by_step(loops.Loop(node, list(inputs), read))
         values = Evaluator([x.node for x in tensors])({})
         traces = [x.reshape(tensor.shape) for x, tensor in zip(values, tensors, strict=True)]
         traces = [x if "float" in y.dtype else x.astype(y.dtype) for x, y in zip(traces, parts.outputs, strict=True)]

@@ -1,8 +1,7 @@
 """Evaluates a PyTensor graph with NumPy, op by op, in float64. Nothing is compiled."""
 
-from collections import Counter
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from functools import cache, partial, reduce
+from functools import partial, reduce
 from typing import Any
 
 import numpy as np
@@ -16,7 +15,7 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.op import HasInnerGraph, Op
-from pytensor.graph.traversal import ancestors, applys_between
+from pytensor.graph.traversal import ancestors
 from pytensor.scan.op import Scan
 from pytensor.tensor.basic import AllocEmpty
 from pytensor.tensor.blockwise import Blockwise
@@ -24,15 +23,17 @@ from pytensor.tensor.elemwise import DimShuffle, Elemwise
 from pytensor.tensor.math import Dot, Sum
 from pytensor.tensor.random.op import RandomVariable
 from pytensor.tensor.shape import Shape, Shape_i
-from scipy import special
 
 from pymc_gibbs import private
 from pymc_gibbs.graph.captured import captured
-from pymc_gibbs.graph.evaluation.foreign import is_a, is_foreign, names_a_ufunc
+from pymc_gibbs.graph.evaluation.equations import solved
+from pymc_gibbs.graph.evaluation.foreign import is_a, is_foreign, ufunc_of
 from pymc_gibbs.graph.evaluation.performing import perform, widened
-from pymc_gibbs.graph.evaluation.scans import ScanParts, is_plain
+from pymc_gibbs.graph.evaluation.scans import Body, ScanParts, is_plain
 
 IfElse = type(pytensor.ifelse(pt.bscalar(), pt.scalar(), pt.scalar()).owner.op)  # its module differs by version
+
+Shortcut = Callable[[Apply, Sequence[Any], Body, bool], list[Any] | None]  # a Scan's outputs, or None if it cannot
 
 FEW_STEPS = 24
 _NAMING = ("XTensorFromTensor", "TensorFromXTensor", "Rename")
@@ -88,15 +89,20 @@ def taken(node: Apply, condition: Any, inputs: Sequence[Any]) -> Sequence[Any]:
 class Walker:
     """The value of any variable, given those of some. A random variable is drawn from `rng`, or is zeros.
 
-    Without `checks`, the checks of parameters are skipped, as under ``pm.Model(check_bounds=False)``.
+    Without `checks`, the checks of parameters are skipped, as under ``pm.Model(check_bounds=False)``. A long Scan
+    goes step by step in Python, unless a `shortcut` is given: the interpreter's `compiled_trace`.
     """
 
     sensitivities = False  # whether a differential equation's second output is wanted
 
     def __init__(
-        self, given: Mapping[Variable, Any], rng: np.random.Generator | None = None, checks: bool = True
+        self,
+        given: Mapping[Variable, Any],
+        rng: np.random.Generator | None = None,
+        checks: bool = True,
+        shortcut: Shortcut | None = None,
     ) -> None:
-        self.values, self.rng, self.checks = dict(given), rng, checks
+        self.values, self.rng, self.checks, self.shortcut = dict(given), rng, checks, shortcut
 
     def __call__(self, variable: Variable) -> Any:
         if variable not in self.values:
@@ -133,7 +139,7 @@ class Walker:
         """Called once the outputs of `node` are known."""
 
     def inner(self, given: Mapping[Variable, Any]) -> "Walker":
-        return Walker(given, self.rng, self.checks)
+        return Walker(given, self.rng, self.checks, self.shortcut)
 
     def apply(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
         op = node.op
@@ -172,18 +178,14 @@ class Walker:
         return perform(node, inputs)
 
     def equation(self, node: Apply, inputs: list[Any], **options: float) -> Sequence[Any]:
-        from pymc_gibbs.graph.evaluation.equations import solved  # it evaluates graphs, and so imports this
-
         if (equation := captured(node.op)) is None:
             return perform(node, inputs)
-        states = solved(equation, inputs[0], inputs[1], **options)
+        states = solved(equation, inputs[0], inputs[1], Walker({}, shortcut=self.shortcut), **options)
         return [states, np.full((*states.shape, node.op.n_p), np.nan)]
 
     def scan(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
-        from pymc_gibbs.graph.evaluation.long_scans import confirmed_trace  # it reads graphs, and so imports this
-
-        body = partial(Walker, checks=self.checks)
-        trace = confirmed_trace(node, inputs, body, self.checks) if int(inputs[0]) > FEW_STEPS else None
+        body = partial(Walker, checks=self.checks, shortcut=self.shortcut)
+        trace = self.shortcut(node, inputs, body, self.checks) if self.shortcut and int(inputs[0]) > FEW_STEPS else None
         return trace or ScanParts(node, inputs).step_by_step(body)
 
     def random(self, node: Apply, inputs: list[Any]) -> Any:
@@ -211,31 +213,11 @@ class Walker:
         core = core_node(node)
 
         def one(*arguments: Any) -> Any:
-            results = Walker({}).apply(core, [np.asarray(x) for x in arguments])
+            results = Walker({}, shortcut=self.shortcut).apply(core, [np.asarray(x) for x in arguments])
             return tuple(results) if len(results) > 1 else results[0]
 
         results = np.vectorize(one, signature=node.op.signature)(*inputs)
         return results if len(node.outputs) > 1 else [results]
-
-
-class Forgetful(Walker):
-    """Frees each value after its last use on the way to some variables."""
-
-    def __init__(self, given: Mapping[Variable, Any], variables: list[Variable], checks: bool) -> None:
-        super().__init__(given, checks=checks)
-        self.uses = Counter(x for node in applys_between(list(given), variables) for x in node.inputs)
-        self.uses.update(variables)
-
-    def used(self, node: Apply) -> None:
-        for x in node.inputs:
-            self.uses[x] -= 1
-            if x.owner is not None and not self.uses[x]:
-                self.values.pop(x, None)
-
-
-def evaluate(variables: list[Variable], given: Mapping[Variable, Any], checks: bool = True) -> list[Any]:
-    """Some variables' values, in as little memory as the graph allows."""
-    return list(map(Forgetful(given, variables, checks), variables))
 
 
 def _leaf(variable: Variable) -> Any:
@@ -247,16 +229,6 @@ def _leaf(variable: Variable) -> Any:
 
 def _shape(node: Apply, shape: tuple[int, ...]) -> np.ndarray:
     return np.array(shape[node.op.i] if isinstance(node.op, Shape_i) else shape, np.int64)
-
-
-def ufunc_of(scalar: ps.ScalarOp) -> Callable[..., Any] | None:
-    """The function of NumPy or SciPy that PyTensor names as an op's meaning."""
-    return _ufunc_named(scalar.nfunc_spec[0]) if names_a_ufunc(scalar) and not is_foreign(scalar) else None
-
-
-@cache
-def _ufunc_named(name: str) -> Callable[..., Any] | None:
-    return getattr(special if name.startswith("scipy") else np, name.rpartition(".")[2], None)
 
 
 def _elementwise(node: Apply, inputs: list[Any]) -> np.ndarray:

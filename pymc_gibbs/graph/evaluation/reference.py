@@ -14,11 +14,13 @@ from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.graph.distributions.families import untransposed
 from pymc_gibbs.graph.distributions.written_tails import Probability, probabilities_in
 from pymc_gibbs.graph.evaluation.chunks import in_chunks
+from pymc_gibbs.graph.evaluation.forgetful import evaluate
 from pymc_gibbs.graph.evaluation.integrals import log_probabilities
-from pymc_gibbs.graph.evaluation.numeric import Walker, evaluate
+from pymc_gibbs.graph.evaluation.numeric import Walker
 from pymc_gibbs.graph.evaluation.rounding import rounding_error
 from pymc_gibbs.graph.evaluation.scans import ScanParts, is_plain
 from pymc_gibbs.graph.evaluation.sharing import Sharing
+from pymc_gibbs.graph.interpreter import compiled_trace
 from pymc_gibbs.graph.model import ModelGraph
 
 UNDERFLOW = -700.0  # a log density below this may be -inf in PyMC's graph, before its rewrites
@@ -73,7 +75,7 @@ class Value(NamedTuple):
 
     def _integrated(self, x: Variable, p: Probability) -> tuple[np.ndarray, Callable[[], np.ndarray]]:
         """Of many elements, the farthest out and a sample. The others keep PyMC's value, unless those refute it."""
-        walker = Walker(self.given, checks=self.checks)
+        walker = Walker(self.given, checks=self.checks, shortcut=compiled_trace)
         pymcs = np.asarray(walker(x), float)
         if not all(np.all(walker(condition)) for condition in p.conditions):
             return pymcs, lambda: np.zeros(())
@@ -99,7 +101,7 @@ class Value(NamedTuple):
 
     def _integrated_loop(self, node: Apply) -> dict[Variable, tuple[np.ndarray, Callable[[], np.ndarray]]]:
         """The errors of the steps are added up. A long loop keeps PyMC's values, with an error that is unknown."""
-        walker, steps = Walker(self.given, checks=self.checks), []
+        walker, steps = Walker(self.given, checks=self.checks, shortcut=compiled_trace), []
         inputs = list(map(walker, node.inputs))
 
         def body(given: Mapping[Variable, Any]) -> Any:

@@ -13,8 +13,9 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Apply, Variable
 from pytensor.tensor.elemwise import Elemwise
 
-from pymc_gibbs.graph.evaluation.foreign import is_a
-from pymc_gibbs.graph.evaluation.numeric import Walker, ufunc_of
+from pymc_gibbs.graph.evaluation.foreign import is_a, ufunc_of
+from pymc_gibbs.graph.evaluation.numeric import Walker
+from pymc_gibbs.graph.interpreter import compiled_trace
 from pymc_gibbs.graph.ops.narrow import is_narrow_arithmetic
 from pymc_gibbs.graph.ops.steps import step_inputs
 
@@ -40,7 +41,7 @@ class _Perturbed(Walker):
     def __init__(
         self, given: Mapping[Variable, Any], plain: Walker, continuous: Collection[Variable], noise: Any, sign: int
     ) -> None:
-        super().__init__(given, checks=plain.checks)
+        super().__init__(given, checks=plain.checks, shortcut=plain.shortcut)
         self.plain, self.continuous, self.noise, self.sign = plain, set(continuous), noise, sign
 
     def apply(self, node: Apply, inputs: list[Any]) -> Sequence[Any]:
@@ -93,7 +94,7 @@ def rounding_error(
     variable: Variable, given: Mapping[Variable, Any], continuous: Collection[Variable], checks: bool
 ) -> np.ndarray:
     """For each element. It is infinite where rounding decides whether the value is finite, or can be computed."""
-    plain = Walker(given, checks=checks)
+    plain = Walker(given, checks=checks, shortcut=compiled_trace)
     value = np.asarray(plain(variable), float)
     error = np.zeros(value.shape)
     for seed, sign in ((seed, sign) for seed in range(TRIALS_IF_INFINITE) for sign in (1, -1)):

@@ -6,7 +6,7 @@ from typing import Any
 import pytensor.tensor as pt
 from pytensor.graph.basic import Variable
 
-from pymc_gibbs.graph.evaluation.numeric import evaluate
+from pymc_gibbs.graph.evaluation.forgetful import evaluate
 
 LEAST_GRAPHS = 32  # with fewer, what they share is computed for each, a chunk of rows at a time
 

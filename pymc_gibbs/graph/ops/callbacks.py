@@ -18,7 +18,7 @@ from pymc_gibbs.algebra.calls import Callback, callback
 from pymc_gibbs.algebra.derivatives import NotDifferentiable
 from pymc_gibbs.algebra.expression import Formal, Node, constant, substitute
 from pymc_gibbs.graph.evaluation.foreign import is_foreign
-from pymc_gibbs.graph.evaluation.numeric import IfElse, Walker, core_op, is_if_else, static_shape, taken
+from pymc_gibbs.graph.evaluation.numeric import IfElse, Shortcut, Walker, core_op, is_if_else, static_shape, taken
 from pymc_gibbs.graph.evaluation.performing import is_dense, twin_of
 from pymc_gibbs.graph.ops.table import SHAPED_BY_VALUES
 from pymc_gibbs.graph.tensor import Tensor
@@ -127,6 +127,7 @@ class _Performer(Walker):
 class _Function:
     root: Deferred
     shape: tuple[int, ...] | None = None
+    shortcut: Shortcut | None = None
 
     def __call__(self, *arguments: np.ndarray) -> np.ndarray:
         result = self.shaped(*arguments)
@@ -137,7 +138,7 @@ class _Function:
         return result.ravel()
 
     def shaped(self, *arguments: np.ndarray) -> np.ndarray:
-        walker, known = _Performer({}), {}
+        walker, known = _Performer({}, shortcut=self.shortcut), {}
 
         def results(x: Deferred) -> Sequence[Any]:
             if is_if_else(x.node.op):
@@ -270,7 +271,7 @@ def settle(deferred: Deferred, reader: Any, at_start: AtPoint) -> Tensor:
     if hasattr(deferred.node.outputs[deferred.output].type, "format"):
         raise Unreadable("it is a sparse matrix")
     root, arguments, twins = _detached(deferred)
-    function = _Function(root, deferred.shape)
+    function = _Function(root, deferred.shape, reader.shortcut)
     if function.shape is None:
         function.shape = function.shaped(*at_start(arguments)).shape
     size = int(np.prod(function.shape))

@@ -28,7 +28,7 @@ from pymc_gibbs.algebra.functions import (
     truth,
 )
 from pymc_gibbs.algebra.special import hypergeometric, log1mexp, log_beta_cdf, log_gamma_tail, log_scaled_bessel
-from pymc_gibbs.graph.evaluation.numeric import ufunc_of
+from pymc_gibbs.graph.evaluation.foreign import ufunc_of
 from pymc_gibbs.graph.ops.logarithms import log_complement, stable_log
 from pymc_gibbs.graph.ops.undefined import product
 from pymc_gibbs.graph.tensor import NoRule
