@@ -1,4 +1,6 @@
 import ast
+import graphlib
+import importlib.util
 import subprocess
 import sys
 from pathlib import Path
@@ -99,6 +101,51 @@ def test_every_module_of_plan_has_its_place():
 def test_imports_within_plan_run_one_way(part):
     used = {name[2] for name in imports_of(f"plan/{part}") if name[:2] == ["pymc_gibbs", "plan"]}
     assert used <= set(PLAN[: PLAN.index(part) + 1])
+
+
+def circle_in(root):
+    """Files of a package that import one another in a ring, from within functions too; empty if there are none."""
+    paths = {".".join(p.relative_to(root.parent).with_suffix("").parts): p for p in root.rglob("*.py")}
+    modules = {name.removesuffix(".__init__") for name in paths}
+    imported = {}
+    for name, path in paths.items():
+        found = imported[name.removesuffix(".__init__")] = set()
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                found |= {x.name for x in node.names}
+            elif isinstance(node, ast.ImportFrom):
+                source = importlib.util.resolve_name("." * node.level + (node.module or ""), name.rpartition(".")[0])
+                found |= {f"{source}.{x.name}" if f"{source}.{x.name}" in modules else source for x in node.names}
+    try:
+        graphlib.TopologicalSorter(imported).prepare()
+    except graphlib.CycleError as error:
+        return error.args[1][::-1]
+    return []
+
+
+def test_no_files_import_one_another():
+    assert circle_in(ROOT) == []
+
+
+@pytest.mark.parametrize(
+    "back",
+    [
+        "from ring.a import x",
+        "from ring import a",
+        "import ring.a",
+        "from ..a import x",
+        "class C:\n    def f(self):\n        from ring.a import x",
+    ],
+)
+def test_a_planted_circle_is_found(tmp_path, back):
+    root = tmp_path / "ring"
+    (root / "inner").mkdir(parents=True)
+    (root / "a.py").write_text("from ring.inner import y")
+    (root / "inner" / "__init__.py").write_text("from .b import y")
+    (root / "inner" / "b.py").write_text("import os")
+    assert circle_in(root) == []
+    (root / "inner" / "b.py").write_text(back)
+    assert set(circle_in(root)) == {"ring.a", "ring.inner", "ring.inner.b"}
 
 
 def test_the_import_leaves_slow_modules_alone():
