@@ -18,6 +18,7 @@ from pymc_gibbs.plan.choice.trial import Trial, next_window
 from pymc_gibbs.plan.starts.recovery import Recovery
 from pymc_gibbs.plan.update import Tuner
 from pymc_gibbs.runtime.program import Machine, Point, Program
+from pymc_gibbs.runtime.record import Rows
 
 
 @dataclass(frozen=True)
@@ -133,12 +134,17 @@ class Chain:
         return reduce(Account.joined, (trial.account(self.machine) for trial in self.trials), Account())
 
     def snapshot(self) -> ChainState:
-        """Of a tuner, it holds the attributes that this chain's copy has bound anew, such as `state`."""
+        """Of a tuner, it holds the attributes that this chain's copy has bound anew, such as `state`.
+
+        It leaves out the latents, which outlive no sweep; and once warm-up has ended, its records.
+        """
         own = [
             {name: x for name, x in vars(tuner).items() if x is not vars(original).get(name)}
             for tuner, original in zip(self._tuners, self._originals, strict=True)
         ]
-        return ChainState(self.machine.snapshot(), self.tuning, self._tuned, self._window_end, copy.deepcopy(own))
+        latents = frozenset[Var]().union(*(trial.latents for trial in self.trials))
+        memory = self.machine.snapshot(lambda v: v in latents or (isinstance(v, Rows) and not self.tuning))
+        return ChainState(memory, self.tuning, self._tuned, self._window_end, copy.deepcopy(own))
 
     def restore(self, state: ChainState) -> None:
         self.machine.restore(state.memory)

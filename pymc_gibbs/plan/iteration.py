@@ -36,6 +36,9 @@ PLAIN = "the plain sweep"
 # Nobody feels a tenth of a second a chain, and it buys the sweeps that find tails and minor modes. A run shorter than
 # the default gets its part of that.
 RUN_FLOOR = 1e8  # nanoseconds
+EVEN_UP_TO = (
+    2  # default runs. Up to that length a draw's floor is the same, so a longer run begins as a shorter one does
+)
 WARM_UP_WEIGHT = 0.4  # of an iteration of warm-up, against a later one
 
 
@@ -62,7 +65,8 @@ def sweep_of(planned: Planned, request: Request) -> list[Statement]:
 
 def floor_of(draws: int, tune: int) -> tuple[float, float]:
     """The least work for an iteration of warm-up, and for a later one, in a chain of that length."""
-    each = min(RUN_FLOOR / max(draws + WARM_UP_WEIGHT * tune, 1), RUN_FLOOR / (1000 + WARM_UP_WEIGHT * 1000))
+    length, default = draws + WARM_UP_WEIGHT * tune, 1000 + WARM_UP_WEIGHT * 1000
+    each = RUN_FLOOR / (default if length <= EVEN_UP_TO * default else length)
     return WARM_UP_WEIGHT * each, each
 
 

@@ -2,7 +2,7 @@
 
 import ctypes
 from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -116,19 +116,18 @@ class Machine:
                     with np.errstate(all="ignore"):
                         self[log][:] = FUNCTIONS[name].numpy(np.ravel(value))
 
-    def _lasting(self) -> list[tuple[str, np.ndarray]]:
-        """The generator and every variable: all that outlives a run of a tape."""
-        return [("generator", self._generator), *((v.name, self[v]) for v in self._program.variables)]
-
-    def snapshot(self) -> list[tuple[str, np.ndarray]]:
-        return [(name, values.copy()) for name, values in self._lasting()]
+    def snapshot(self, is_needless: Callable[[Var], bool] = lambda _: False) -> list[tuple[str, np.ndarray]]:
+        """The generator and every variable: all that outlives a run of a tape. A needless one is left empty."""
+        variables = [(v.name, np.zeros(0) if is_needless(v) else self[v].copy()) for v in self._program.variables]
+        return [("generator", self._generator.copy()), *variables]
 
     def restore(self, snapshot: list[tuple[str, np.ndarray]]) -> None:
-        places = self._lasting()
-        if [(name, x.size) for name, x in places] != [(name, x.size) for name, x in snapshot]:
+        places = [("generator", self._generator), *((v.name, self[v]) for v in self._program.variables)]
+        pairs = list(zip(places, snapshot, strict=False))
+        if len(places) != len(snapshot) or any(a != b or x.size not in (0, place.size) for (a, place), (b, x) in pairs):
             raise ValueError("This state comes from another model, or from other updates.")
-        for (_, place), (_, values) in zip(places, snapshot, strict=True):
-            place[:] = values
+        for (_, place), (_, values) in pairs:
+            place[: values.size] = values
 
     def run(self, name: str, times: int = 1) -> None:
         if self._calls_blas:

@@ -18,13 +18,17 @@ def end_to_end(target: Var, parts: Sequence[Node]) -> list[Statement]:
     return [Assign(target, part, end - part.size) for part, end in zip(parts, ends, strict=True)]
 
 
+class Rows(Var):
+    """The memory of a `Record`."""
+
+
 class Record:
     """Each run of `statements` adds a row: `parts`, end to end. Only the latest rows are kept."""
 
     def __init__(self, parts: Sequence[Node], rows: int = 0) -> None:
         self.width = sum(part.size for part in parts)
         self.capacity = rows or int(np.clip(VALUES // self.width, LEAST_ROWS, MOST_ROWS))
-        self._rows, self._count = Var("record", self.capacity * self.width), Var("rows", 1)
+        self._rows, self._count = Rows("record", self.capacity * self.width), Var("rows", 1)
         row = Scratch("row", self.width)
         self.statements = [
             *end_to_end(row, parts),

@@ -15,7 +15,8 @@ import pymc_gibbs as pg
 from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.drivers import watch
 from pymc_gibbs.drivers.chain import Chain
-from pymc_gibbs.drivers.sample import sampling, trust
+from pymc_gibbs.drivers.sample import run as run_module
+from pymc_gibbs.drivers.sample import trust
 from pymc_gibbs.plan.choice.account import Account, Concern
 from tests.drivers import models
 from tests.drivers.tools import draws_of, via_pg, via_pm, warnings_of
@@ -122,7 +123,7 @@ def listing(accounts):
 
 def test_the_chains_accounts_come_back_from_other_processes(monkeypatch, caplog):
     monkeypatch.setattr(Chain, "account", last_rate)
-    monkeypatch.setattr(sampling, "concerns", listing)
+    monkeypatch.setattr(run_module, "concerns", listing)
     with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as executor:
         result = via_pg(models.rate(), 200, tune=100, executor=executor, **CHECKED)
     last = draws_of(result, "rate")[:, -1].round(4).tolist()

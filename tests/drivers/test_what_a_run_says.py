@@ -18,7 +18,8 @@ import pymc_gibbs as pg
 from pymc_gibbs import private
 from pymc_gibbs.drivers import base_step, pace, watch
 from pymc_gibbs.drivers.draw_check import add_warnings
-from pymc_gibbs.drivers.sample import running, sampling
+from pymc_gibbs.drivers.sample import run as run_module
+from pymc_gibbs.drivers.sample import running
 from pymc_gibbs.plan.choice.account import Concern
 from tests.drivers import models
 from tests.drivers.tools import PYMC_6, assert_same_draws, draws_of, via_pg, via_pm, warnings_of
@@ -93,7 +94,7 @@ def test_ctrl_c_says_which_chains_are_left_out(monkeypatch, caplog):
         raise KeyboardInterrupt
 
     whole = draws_of(via_pg(models.rate(), chains=4), "rate")
-    monkeypatch.setattr(sampling, "run_chains", interrupted)
+    monkeypatch.setattr(run_module, "run_chains", interrupted)
     result = via_pg(models.rate(), chains=4)
     (text,) = warnings_of(result)
     assert "3 of 4 chains, with 90 of 100 draws" in text and "chain 1 with 7 draws" in text and text in caplog.text

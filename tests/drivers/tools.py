@@ -53,6 +53,7 @@ def layout_of(result):
             set(group.attrs) - {"gibbs_moves", "gibbs_profile"},  # a step has no way to add these under pm.sample
         )
         for name, group in groups_of(result).items()
+        if name != "gibbs_state"
     }
 
 

@@ -4,7 +4,7 @@ import math
 import threading
 import time
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -60,10 +60,9 @@ class CompiledRun:
     draws: int
     thin: int
     warmup_rows: int
-    probed: Sequence[Var] = ()  # the variables of a probe, which is a chain's position
-    probes: Sequence[int] = ()  # the iterations after which one is taken
+    variables: Sequence[Var] = ()  # that make up a chain's position
+    probes: Sequence[int] = ()  # the iterations after which that is noted
     open_ended: bool = False
-    may_end_warm_up: bool = False  # before `tune`, once it has settled
     is_in_python: bool = False  # whether the density of a continuous variable calls Python
 
     @classmethod
@@ -119,10 +118,12 @@ class Progress:
 
     iterations: int = 0
     spared: int = 0  # of those, that warm-up did not need
+    is_drawing: bool = False
     rows: int = 0
     seconds: float = 0.0
     moves: list[str] = field(default_factory=list)
-    probes: tuple[list[np.ndarray], ...] = ()  # not by variable, as a pickle would copy those
+    position: list[np.ndarray] = field(default_factory=list)  # not by variable, as a pickle would copy those
+    probes: tuple[list[np.ndarray], ...] = ()  # earlier positions
     lessons: list[Any] = field(default_factory=list)  # at the latest barrier
     account: Account | None = None  # after the latest draw asked for
     slowness: Slowness | None = None
@@ -133,6 +134,17 @@ class News(NamedTuple):
 
     lessons: list[list[Any]]
     position: list[np.ndarray] | None
+
+
+class JobState(NamedTuple):
+    """Plain data from which a job goes on, given its position. The `generator` matters only before it has begun."""
+
+    progress: Progress
+    paused: ChainState | None
+    news: News | None
+    is_given: bool
+    relocation: Relocation | None
+    generator: dict[str, Any]
 
 
 @dataclass
@@ -166,7 +178,9 @@ class ChainJob:
                 progress.lessons = chain.lessons()
             elif progress.iterations == until:
                 progress.account = chain.account()
-            self._waiting = (chain, out) if compiled.open_ended or progress.rows < compiled.rows else None
+            progress.position, self._waiting = self._position(compiled, chain), (chain, out)
+            if progress.rows >= compiled.rows and not (compiled.open_ended or chain.tuning):
+                self.suspend()
         except Exception as error:
             self.error = error
 
@@ -174,6 +188,22 @@ class ChainJob:
         """Let go of the chain's memory, and keep its state in `paused`."""
         if self._waiting is not None:
             self.paused, self._waiting = self._waiting[0].snapshot(), None
+
+    def state(self) -> JobState:
+        """While it is not running."""
+        paused = self._waiting[0].snapshot() if self._waiting else self.paused
+        progress = replace(self.progress, position=[], slowness=None)
+        return JobState(progress, paused, self.news, self.is_given, self.relocation, dict(self.rng.bit_generator.state))
+
+    @classmethod
+    def restored(cls, position: Point, state: JobState) -> "ChainJob":
+        bits = getattr(np.random, state.generator["bit_generator"])()
+        bits.state = state.generator
+        rng = np.random.Generator(bits)
+        return cls(position, rng, state.progress, state.paused, state.news, state.is_given, relocation=state.relocation)
+
+    def _position(self, compiled: CompiledRun, chain: Chain) -> list[np.ndarray]:
+        return [chain.machine[v].copy() if v in chain.machine else self.start[v] for v in compiled.variables]
 
     def _resumed(self, compiled: CompiledRun, out: Draws) -> Chain:
         if self._waiting is not None and self._waiting[1] is out:
@@ -185,12 +215,12 @@ class ChainJob:
                 chain.machine.load(self.start)
                 if self.is_given:
                     chain.open_locally()
-                compiled.store_every(chain, min(compiled.warmup_rows, 1))
+                compiled.store_every(chain, int(self.progress.rows < compiled.warmup_rows))
             else:
                 chain.restore(self.paused)
         if self.news is not None:
             if self.news.position is not None:
-                chain.moved_to(dict(zip(compiled.probed, self.news.position, strict=True)))
+                chain.moved_to(dict(zip(compiled.variables, self.news.position, strict=True)))
             chain.learn(self.news.lessons)
         self.paused = self.news = None
         return chain
@@ -200,11 +230,7 @@ class ChainJob:
         row[0] = progress.rows - first
         probes = [k for k in compiled.probes if progress.iterations < k <= end]
         pace = Pace(chain, "iterate", sizes_of(self.start), progress.slowness)
-        for count in self._calls([*probes, min(compiled.tune, end), end], seconds):
-            if progress.iterations == compiled.tune:
-                chain.stop_tuning()
-                progress.moves = chain.kept_moves()
-                compiled.store_every(chain, compiled.thin)
+        for count in self._calls(compiled, chain, [*probes, min(compiled.tune, end), end], seconds):
             began = time.perf_counter()
             try:
                 chain.run("iterate", count)
@@ -212,14 +238,24 @@ class ChainJob:
                 progress.rows = first + int(row[0])
             progress.slowness = pace.after(count, began)
             if progress.iterations + count in probes:
-                machine = chain.machine
-                progress.probes += ([machine[v].copy() if v in machine else self.start[v] for v in compiled.probed],)
+                progress.probes += (self._position(compiled, chain),)
 
-    def _calls(self, ends: Sequence[int], seconds: float) -> Iterator[int]:
+    def _end_warm_up(self, compiled: CompiledRun, chain: Chain) -> None:
+        """A chain that has warmed up again goes on after the draws that it had."""
+        chain.stop_tuning()
+        compiled.store_every(chain, compiled.thin)
+        progress = self.progress
+        progress.moves, progress.is_drawing, progress.lessons = chain.kept_moves(), True, []
+        progress.iterations = compiled.iterations_for(progress.rows)
+
+    def _calls(self, compiled: CompiledRun, chain: Chain, ends: Sequence[int], seconds: float) -> Iterator[int]:
         """How many iterations to run before looking up again. No call passes one of the `ends`."""
         progress, wanted = self.progress, 1
         for end in ends:
             while progress.iterations < end and not self.stop.is_set() and progress.seconds < seconds:
+                if progress.iterations == compiled.tune and not progress.is_drawing:
+                    self._end_warm_up(compiled, chain)
+                    continue
                 began, count = time.perf_counter(), min(wanted, end - progress.iterations)
                 yield count
                 took = time.perf_counter() - began

@@ -40,7 +40,7 @@ class Keywords:
         for_nuts = nuts_options()
         known = {*DEFAULTS, *step_names(), *for_nuts}
         for name in given.keys() - known:
-            close = difflib.get_close_matches(name, [*known, "thin", "min_ess", "executor"], 1)
+            close = difflib.get_close_matches(name, [*known, "thin", "min_ess", "executor", "resume", "checkpoint"], 1)
             hint = f" Did you mean {close[0]!r}?" if close else ""
             raise TypeError(f"sample() got an unexpected keyword argument {name!r}.{hint}")
         for name in [*step_names(), "nuts_sampler_kwargs"]:

@@ -2,6 +2,7 @@
 
 import logging
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 from pymc_gibbs.drivers.sample.chain_job import ChainJob, CompiledRun, News
 from pymc_gibbs.drivers.sample.minor_modes import MinorModes
@@ -27,32 +28,46 @@ def probed_iterations(barrier: int) -> range:
     return range(barrier - (PROBES - 1) * step, barrier + 1, step)
 
 
+class Stage(NamedTuple):
+    """Whether warm-up `may_end` early, once it has settled; and the iteration of the latest barrier `passed`."""
+
+    may_end: bool
+    passed: int = 0
+
+
 class Pooling:
     """`minor_modes` holds the model's data, and is let go at the first barrier. Without it no chain is moved."""
 
-    def __init__(self, minor_modes: MinorModes | None) -> None:
-        self._minor_modes = minor_modes
+    def __init__(self, stage: Stage, minor_modes: MinorModes | None) -> None:
+        self.stage, self._minor_modes = stage, minor_modes
 
     def warm_up(self, compiled: CompiledRun, jobs: Sequence[ChainJob], reach: Callable[[int], bool]) -> bool:
         """`reach` runs all chains to an iteration, and says whether they got there. So does this, for warm-up's end."""
         tune = compiled.tune
-        stops = [round(share * tune) for share in EARLY_ENDS] * compiled.may_end_warm_up
-        while stops and reach(now := stops.pop(0)):
-            by_step = zip(*(job.progress.lessons for job in jobs), strict=True)
-            trials = [each for each in by_step if isinstance(each[0], Lesson)]
-            self._pool(jobs)
-            if max(x.work for each in trials for x in each) * (tune - now) < WORTH_SAVING:
-                break
-            is_settled = all(x.has_settled and x.leader == each[0].leader for each in trials for x in each)
-            if is_settled and not any(job.news and job.news.position is not None for job in jobs):
-                for job in jobs:
-                    job.progress.iterations, job.progress.spared = tune, tune - now
-                return True
-        for barrier in [x for x in barriers(tune, len(jobs)) if x > jobs[0].progress.iterations]:
-            if any(job.error for job in jobs) or not reach(barrier):
-                return False
-            self._pool(jobs)
-        return not any(job.error for job in jobs)
+        for now in [round(share * tune) for share in EARLY_ENDS]:
+            if self.stage.may_end and now > self.stage.passed:
+                if not reach(now):
+                    return False
+                self._pool_and_judge(jobs, now, tune)
+        for barrier in barriers(tune, len(jobs)):
+            if barrier > self.stage.passed:
+                if not reach(barrier):
+                    return False
+                self._pool(jobs)
+                self.stage = Stage(False, barrier)
+        return True
+
+    def _pool_and_judge(self, jobs: Sequence[ChainJob], now: int, tune: int) -> None:
+        """Ends warm-up if it has settled, and the rest of it is worth saving."""
+        by_step = zip(*(job.progress.lessons for job in jobs), strict=True)
+        trials = [each for each in by_step if isinstance(each[0], Lesson)]
+        self._pool(jobs)
+        self.stage = Stage(max(x.work for each in trials for x in each) * (tune - now) >= WORTH_SAVING, now)
+        is_settled = all(x.has_settled and x.leader == each[0].leader for each in trials for x in each)
+        if self.stage.may_end and is_settled and not any(job.news and job.news.position is not None for job in jobs):
+            for job in jobs:
+                job.progress.iterations, job.progress.spared = tune, tune - now
+            self.stage = Stage(False, tune)
 
     def _pool(self, jobs: Sequence[ChainJob]) -> None:
         """Give news to chains that wait at a barrier. What a chain learnt in a mode that it leaves is dropped."""

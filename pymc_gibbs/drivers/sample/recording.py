@@ -1,9 +1,10 @@
 """What `sample` stores of each draw, and the result that it makes of that."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+import xarray as xr
 
 from pymc_gibbs import profiling
 from pymc_gibbs.algebra.expression import Node, concatenate
@@ -43,21 +44,40 @@ def statistic_outputs(parts: Sequence[Iteration]) -> dict[str, Output]:
     return outputs
 
 
-def log_density_outputs(posterior: Posterior, call: Arguments) -> tuple[dict[str, Output], Node | None]:
+def log_density_outputs(
+    posterior: Posterior, call: Arguments, defers: bool | None = None
+) -> tuple[dict[str, Output], Node | None]:
     """What to store for the statistic `lp`; and its expression, if it is to be computed from that later.
 
     The log density can cost several sweeps of a model with few variables and many data. There the variables are
     stored instead, in a copy that the user cannot change. Where `var_names` leaves out many, there is no `lp`:
-    a sweep that integrates them out would have to draw them for it alone.
+    a sweep that integrates them out would have to draw them for it alone. `defers` is an earlier call's choice.
     """
     variables = [v for v in posterior.target.unknowns if v.size]
     if sum(v.size for v in variables if v.name not in call.stored) > FEW:
         return {}, None
     node, size = log_density(posterior), sum(v.size for v in variables)
     is_few = size <= FEW or TALL * size <= sum(factor.logp.size for factor in posterior.target.factors)
-    if not is_few or 8 * size * call.rows > MEMORY_FOR_COPIES * available_memory() or not can_be_lazy():
+    fits = 8 * size * call.rows <= MEMORY_FOR_COPIES * available_memory()
+    if not ((is_few and fits if defers is None else defers) and can_be_lazy()):
         return {STATISTIC + "lp": Output(node, (), np.dtype(float))}, None
     return {COPY + v.name: Output(v, (v.size,), np.dtype(float)) for v in variables}, node
+
+
+class Kept(NamedTuple):
+    """The part of a run that a result holds. The `rows` count any warm-up that is kept, and the `draws` do not."""
+
+    chains: list[int]
+    rows: int
+    draws: int
+
+
+def place_of(output: str) -> tuple[str, str]:
+    """The group of a result that an output belongs to, and its name there."""
+    for prefix, group in ((STATISTIC, "sample_stats"), (LIKELIHOOD, "log_likelihood"), (COPY, "gibbs_copies")):
+        if output.startswith(prefix):
+            return group, output.removeprefix(prefix)
+    return "posterior", output
 
 
 class Recording:
@@ -80,15 +100,22 @@ class Recording:
             stats["lp"] = deferred(self._lp, copies, stats["diverging"].shape[:2])
         return variables, stats
 
-    def result(self, out: Draws, jobs: Sequence[ChainJob], seconds: float) -> Any:
-        """Of as many draws as can be kept with chains of equal length, as `pm.sample` has it after Ctrl-C; or None."""
-        first, rows = self._warmup_rows, [job.progress.rows for job in jobs]
-        ranked = enumerate(sorted(rows, reverse=True), 1)
+    @property
+    def forms(self) -> Mapping[str, xr.Dataset]:
+        """By group, a dataset with its dims and coords."""
+        return self._form.groups
+
+    def kept(self, rows: Sequence[int]) -> Kept:
+        """As many draws as can be kept with chains of equal length, as `pm.sample` has it after Ctrl-C."""
+        first, ranked = self._warmup_rows, enumerate(sorted(rows, reverse=True), 1)
         length = max(ranked, key=lambda pair: (pair[0] * (pair[1] - first), pair[0]))[1]
         length = min(rows) if min(rows) >= self._rows else length  # a lengthened run keeps all its chains
         if length <= first:
-            return None
-        chosen = [k for k, count in enumerate(rows) if count >= length]
+            return Kept(list(range(len(rows))), 0, 0)
+        return Kept([k for k, count in enumerate(rows) if count >= length], length, length - first)
+
+    def result(self, out: Draws, jobs: Sequence[ChainJob], part: Kept, seconds: float) -> Any:
+        chosen, length, first = part.chains, part.rows, part.rows - part.draws
         chains = slice(len(chosen)) if chosen == list(range(len(chosen))) else chosen
         kept = {name: x[chains, :length].astype(self._dtypes[name], copy=False) for name, x in out.items()}
         warmup = self._groups({name: x[:, :first] for name, x in kept.items()}) if first else None

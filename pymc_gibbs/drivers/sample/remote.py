@@ -142,6 +142,10 @@ class Relay:
                 self._jobs[k].error = error
         return bool(self._pending or self._ready)
 
+    def paused(self) -> contextlib.AbstractContextManager[None]:
+        """A job changes only as a leg is received, so the legs can go on."""
+        return contextlib.nullcontext()
+
     def close(self) -> None:
         for future in self._pending:
             with contextlib.suppress(Exception):  # a closed client must not cost the draws so far

@@ -3,13 +3,16 @@
 import contextlib
 import math
 import os
+import tempfile
 from collections.abc import Iterator, Mapping
 from pathlib import Path, PurePosixPath
 
+import numpy as np
 import psutil
 
 from pymc_gibbs.drivers.sample.chain_job import Output
 
+BLOCK = 2**24  # bytes
 MEMBERSHIP, GROUPS = Path("/proc/self/cgroup"), Path("/sys/fs/cgroup")
 # By whether a group is of version 2: the files of the limit and of the use, and the entry for reclaimable cache.
 _MEMORY_FILES = {
@@ -65,3 +68,13 @@ def check_memory(outputs: Mapping[str, Output], rows: int, remedy: str) -> None:
             f"The draws need {needed:,.1f} GiB, and {available:,.1f} GiB are free; {largest!r} alone needs "
             f"{sizes[largest]:,.1f} GiB. Leave variables out with var_names, or store {remedy}."
         )
+
+
+def on_disk(folder: Path, shape: tuple[int, ...], dtype: type) -> np.ndarray:
+    """An array in a nameless file. Its room is taken now, since a write to a map on a full disk kills the process."""
+    size = max(1, math.prod(shape)) * np.dtype(dtype).itemsize
+    with tempfile.TemporaryFile(dir=folder) as file:
+        for left in range(size, 0, -BLOCK):
+            file.write(bytes(min(left, BLOCK)))
+        file.flush()
+        return np.asarray(np.memmap(file, dtype, "r+"))[: math.prod(shape)].reshape(shape)

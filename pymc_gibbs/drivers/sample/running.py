@@ -1,7 +1,7 @@
 """Runs chains on threads or on an executor, stage by stage, and stops them on Ctrl-C."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import FIRST_COMPLETED, Executor, Future, ThreadPoolExecutor, wait
 from functools import partial
 
@@ -13,6 +13,8 @@ from pymc_gibbs.drivers.sample.shelf import Shelf
 
 REFRESH = 0.1  # seconds
 
+Pause = Callable[[], contextlib.AbstractContextManager[None]]  # within it, no chain runs and each job has its state
+
 
 def run_chains(
     compiled: CompiledRun,
@@ -21,10 +23,10 @@ def run_chains(
     out: Draws,
     cores: int,
     executor: Executor | None,
-    report: Callable[[], None],
+    meanwhile: Callable[[Pause], None],
     lengthen: Callable[[], bool],
 ) -> None:
-    """Until all chains have ended, or one has failed. Signals go to this thread, which only waits.
+    """Until all chains have ended, or one has failed. Signals go to this thread, which waits and calls `meanwhile`.
 
     Whenever `out` is full, `lengthen` may put longer arrays in it, and says whether it did.
     """
@@ -33,7 +35,7 @@ def run_chains(
         def reach(outs: Sequence[Draws], until: int) -> bool:
             runner.aim(outs, until)
             while not any(job.error for job in jobs) and runner.advance(REFRESH):
-                report()
+                meanwhile(runner.paused)
             return not any(job.error for job in jobs)
 
         outs = _by_chain(out, len(jobs))
@@ -41,7 +43,7 @@ def run_chains(
             return
         while reach(outs, compiled.iterations_for(min(map(len, outs[0].values())))) and lengthen():
             outs = _by_chain(out, len(jobs))
-            report()
+            meanwhile(runner.paused)
 
 
 def _by_chain(out: Draws, chains: int) -> list[Draws]:
@@ -63,13 +65,17 @@ class _Threads:
         compiled.sampler.program.load_kernels()
         self._compiled, self._jobs, self._shelf = compiled, jobs, Shelf(compiled, len(jobs), cores)
         self._executor, self._is_own = executor or ThreadPoolExecutor(cores), executor is None
-        self._pending: set[Future] = set()
+        self._pending: dict[Future, int] = {}  # with the chain of each
         for job in jobs if self._is_own else ():
             job.helpers = max(min(cores, usable_processors()) // len(jobs) - 1, 0)
 
     def aim(self, outs: Sequence[Draws], until: int) -> None:
-        for k, out in enumerate(outs):
-            self._pending.add(self._executor.submit(self._run, k, out, until))
+        self._outs, self._until = outs, until
+        self._submit(range(len(outs)))
+
+    def _submit(self, chains: Iterable[int]) -> None:
+        for k in chains:
+            self._pending[self._executor.submit(self._run, k, self._outs[k], self._until)] = k
 
     def _run(self, k: int, out: Draws, until: int) -> None:
         job = self._jobs[k]
@@ -80,13 +86,28 @@ class _Threads:
             job.error = error
 
     def advance(self, timeout: float) -> bool:
-        self._pending = wait(self._pending, timeout, FIRST_COMPLETED).not_done
+        for future in wait(self._pending, timeout, FIRST_COMPLETED).done:
+            del self._pending[future]
         return bool(self._pending)
 
-    def close(self) -> None:
+    def _stop(self) -> None:
+        running = [future for future in reversed(self._pending) if not future.cancel()]
         for job in self._jobs:
             job.stop.set()
-        wait([future for future in self._pending if not future.cancel()])
+        wait(running)
+        self._shelf.give_back(self._jobs)
+
+    @contextlib.contextmanager
+    def paused(self) -> Iterator[None]:
+        self._stop()
+        chains, self._pending = sorted(self._pending.values()), {}
+        yield
+        for job in self._jobs:
+            job.stop.clear()
+        self._submit(k for k in chains if not self._jobs[k].error)
+
+    def close(self) -> None:
+        self._stop()
         if self._is_own:
             self._executor.shutdown()
         self._shelf.close()

@@ -2,7 +2,7 @@
 
 import contextlib
 import logging
-import time
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from concurrent.futures import Executor
 from dataclasses import replace
@@ -10,42 +10,22 @@ from typing import Any
 
 import numpy as np
 import pymc as pm
-from pymc.util import get_random_generator
-from threadpoolctl import threadpool_limits
 
-from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.drivers.assignment import Assignment, assign_steps, unassigned, with_reasons
-from pymc_gibbs.drivers.base_step import PlannedStep, by_name
-from pymc_gibbs.drivers.draw_check import check_draws
+from pymc_gibbs.drivers.base_step import PlannedStep, by_name, check_count
 from pymc_gibbs.drivers.gibbs import Gibbs
-from pymc_gibbs.drivers.repeats import continuous_variables
 from pymc_gibbs.drivers.sample.arguments import Arguments
-from pymc_gibbs.drivers.sample.chain_job import ChainJob, CompiledRun
 from pymc_gibbs.drivers.sample.fallback import is_all_for_nuts, through_pymc
 from pymc_gibbs.drivers.sample.keywords import Keywords, initvals_from
-from pymc_gibbs.drivers.sample.likelihood import likelihood_outputs
-from pymc_gibbs.drivers.sample.min_ess import Lengthening
-from pymc_gibbs.drivers.sample.minor_modes import MinorModes, about_relocations
-from pymc_gibbs.drivers.sample.pooling import Pooling, barriers, probed_iterations
-from pymc_gibbs.drivers.sample.processes import executor_for
-from pymc_gibbs.drivers.sample.progress import complaining, reporting
 from pymc_gibbs.drivers.sample.recording import (
-    Recording,
-    log_density_outputs,
-    statistic_outputs,
     variable_outputs,
 )
-from pymc_gibbs.drivers.sample.resources import check_memory
-from pymc_gibbs.drivers.sample.running import run_chains
-from pymc_gibbs.drivers.sample.trust import concerns_of_run, say, say_what_is_missing
-from pymc_gibbs.errors import NotConjugateError, SamplingError
-from pymc_gibbs.graph.compat.results import check_convergence
+from pymc_gibbs.drivers.sample.run import Run
+from pymc_gibbs.drivers.sample.saved.checkpoint import Checkpoint, opened
+from pymc_gibbs.drivers.sample.saved.earlier import Earlier
+from pymc_gibbs.drivers.sample.saved.in_result import from_result
+from pymc_gibbs.errors import NotConjugateError
 from pymc_gibbs.graph.unreadable import Unreadable
-from pymc_gibbs.kernels.core.blas_threads import one_blas_thread
-from pymc_gibbs.plan.checks.reading import ReadingCheck
-from pymc_gibbs.plan.choice.account import concerns
-from pymc_gibbs.plan.iteration import floor_of, iteration_of
-from pymc_gibbs.plan.pausing import collecting_rarely
 from pymc_gibbs.plan.posterior import Posterior
 
 _log = logging.getLogger("pymc_gibbs")
@@ -68,6 +48,8 @@ def sample(
     model: pm.Model | None = None,
     step: Any = None,
     executor: Executor | None = None,
+    resume: Any = None,
+    checkpoint: str | os.PathLike | None = None,
     **keywords: Any,
 ) -> Any:
     """Draw from the posterior with the updates of `Gibbs`, whole chains in compiled code.
@@ -111,6 +93,12 @@ def sample(
         By default ``Gibbs()``.
     executor : concurrent.futures.Executor, optional
         Runs the chains, such as ``distributed.Client().get_executor()``.
+    resume : InferenceData or DataTree, optional
+        A result of this function, also after Ctrl-C or from a file. Its chains go on for `draws` more, with no new
+        warm-up, and all the draws are returned. The model and its data must be the same.
+    checkpoint : str or path, optional
+        A Zarr store, to which the draws and the chains' state are written every few seconds. If it holds a run, the
+        call goes on with that. Draws that do not fit in memory stay on disk.
     **keywords
         The other keywords of `pm.sample`, such as ``target_accept``, ``nuts`` and ``discard_tuned_samples``.
         The manual has a table of what each does here.
@@ -118,7 +106,7 @@ def sample(
     Returns
     -------
     arviz.InferenceData on PyMC 5, xarray.DataTree on PyMC 6
-        With the groups, dims and coords that `pm.sample` gives.
+        With the groups, dims and coords that `pm.sample` gives, and a group ``gibbs_state`` for `resume`.
 
     Raises
     ------
@@ -127,25 +115,43 @@ def sample(
     MemoryError
         Before sampling, if the draws would not fit in memory.
     """
-    call = Arguments(
-        model=pm.modelcontext(model), draws=draws, tune=tune, chains=chains, cores=cores, thin=thin, step=step,
-        random_seed=random_seed, initvals=initvals_from(initvals, keywords), var_names=var_names, executor=executor,
-        progressbar=progressbar, compute_convergence_checks=compute_convergence_checks,
-        idata_kwargs=dict(idata_kwargs or {}), min_ess=min_ess, keywords=Keywords.checked(keywords),
-    )  # fmt: skip
-    with _silenced(call.keywords["quiet"]):
-        if reason := _not_for_us(call):
-            return through_pymc(call, call.steps, reason)
-        posterior = _read(call)
-        steps, assignments, reason = _plan(call, posterior)
-        if unreadable := _unreadable_output(call, posterior):
-            return through_pymc(call, steps, unreadable)
-        if reason:
-            return through_pymc(call, steps, reason, posterior)
-        compiled, jobs, pooling, recording = _compile(call, posterior, assignments)
-        continuous, reading = continuous_variables(assignments), posterior.reading
-        del posterior, steps, assignments  # they hold copies of the data that the chains do not need
-        return _run(call, compiled, jobs, pooling, recording, continuous, reading)
+    initvals, given = initvals_from(initvals, keywords), {
+        "model": pm.modelcontext(model), "draws": draws, "tune": tune, "chains": chains, "cores": cores, "thin": thin,
+        "step": step, "random_seed": random_seed, "var_names": var_names, "executor": executor, "min_ess": min_ess,
+        "progressbar": progressbar, "compute_convergence_checks": compute_convergence_checks,
+        "idata_kwargs": dict(idata_kwargs or {}),
+    }  # fmt: skip
+    earlier = None if resume is None else from_result(resume)
+    if earlier:
+        given["draws"] = earlier.draws + check_count("draws", draws, 0)
+    with opened(checkpoint) as store:
+        if store and store.earlier:
+            store.check_call(given, is_resumed=earlier is not None)
+            earlier = replace(store.earlier, groups=earlier.groups if earlier else {})
+        if earlier:
+            given, keywords = earlier.arguments(given, keywords)
+        call = Arguments(**given, initvals=None if earlier else initvals, keywords=Keywords.checked(keywords))
+        with _silenced(call.keywords["quiet"]):
+            return _sample(call, earlier, store)
+
+
+def _sample(call: Arguments, earlier: Earlier | None, checkpoint: Checkpoint | None) -> Any:
+    def left_to_pymc(steps: Sequence[Any], reason: str, posterior: Posterior | None = None) -> Any:
+        if earlier or checkpoint:
+            raise ValueError(f"resume and checkpoint need a run in compiled code, and this one is PyMC's: {reason}.")
+        return through_pymc(call, steps, reason, posterior)
+
+    if reason := _not_for_us(call):
+        return left_to_pymc(call.steps, reason)
+    posterior = _read(call, earlier)
+    steps, assignments, reason = _plan(call, posterior)
+    if unreadable := _unreadable_output(call, posterior):
+        return left_to_pymc(steps, unreadable)
+    if reason:
+        return left_to_pymc(steps, reason, posterior)
+    run = Run(call, posterior, assignments, earlier, checkpoint)
+    del posterior, steps, assignments  # they hold copies of the data that the chains do not need
+    return run.result()
 
 
 @contextlib.contextmanager
@@ -174,9 +180,9 @@ def _in_python(steps: Sequence[Any]) -> str:
     return f"{', '.join(dict.fromkeys(slow))} runs in Python" if slow else ""
 
 
-def _read(call: Arguments) -> Posterior:
+def _read(call: Arguments, earlier: Earlier | None) -> Posterior:
     """The model, read and self-checked. A step that was given has done so already."""
-    given = call.given[0]
+    given = earlier.hint(call.model) if earlier else call.given[0]
     posterior = call.ours[0].assignment().posterior if call.ours else Posterior(call.model, given)
     if posterior.checked:
         return posterior
@@ -207,104 +213,3 @@ def _unreadable_output(call: Arguments, posterior: Posterior) -> str:
     except Unreadable as error:
         return str(error).rstrip(".")
     return ""
-
-
-@collecting_rarely()
-@one_blas_thread()
-def _compile(
-    call: Arguments, posterior: Posterior, assignments: Sequence[Assignment]
-) -> tuple[CompiledRun, list[ChainJob], Pooling, Recording]:
-    if unused := call.keywords.for_other_steps:
-        _log.warning("None of PyMC's steps is needed, so the options for %s are not used.", ", ".join(unused))
-    for_lp, deferred_lp = log_density_outputs(posterior, call)
-    outputs = variable_outputs(posterior.graph, call) | for_lp | likelihood_outputs(posterior, call)
-    # With several steps, each reads the others' variables.
-    read = {v for output in outputs.values() for v in output.node.variables} if len(assignments) == 1 else None
-    floors = floor_of(call.expected_draws * call.thin * len(assignments), call.warmup * len(assignments))
-    parts = [
-        iteration_of(assignment.planned, assignment.request, read=read, floors=floors) for assignment in assignments
-    ]
-    outputs |= statistic_outputs(parts)
-    check_memory(outputs, call.rows, "fewer draws with thin")
-    recording = Recording(call, outputs, deferred_lp)
-    sweep, tuners = [s for part in parts for s in part.statements], [x for part in parts for x in part.tuners]
-    compiled = CompiledRun.compile(sweep, tuners, outputs, call.warmup, call.draws, call.thin, call.keeps_warmup)
-    # Plain Gibbs is asked for to be seen as it is, so its chains stay in their modes.
-    stages = barriers(call.warmup, call.chains) if any(x.request.moves for x in assignments) else []
-    if minor_modes := MinorModes(posterior.target) if stages else None:
-        compiled = replace(compiled, probed=minor_modes.variables, probes=probed_iterations(stages[0]))
-    is_in_python = bool(posterior.target.python_ops(*(v for v in posterior.target.unknowns if not v.integer)))
-    compiled = replace(compiled, open_ended=call.min_ess is not None, is_in_python=is_in_python)
-    compiled = replace(compiled, may_end_warm_up=call.tune is None and not call.keeps_warmup)
-    rngs = get_random_generator(call.random_seed).spawn(call.chains)
-    jobs = [_job(call, assignments, values, rng) for values, rng in zip(call.given, rngs, strict=True)]
-    return compiled, jobs, Pooling(minor_modes), recording
-
-
-def _job(
-    call: Arguments, assignments: Sequence[Assignment], values: Mapping[str, Any], rng: np.random.Generator
-) -> ChainJob:
-    posterior = assignments[0].posterior
-    start, given = posterior.start(values, rng), posterior.graph.initialised.union(values)
-    for assignment in assignments if call.warmup else ():
-        start = assignment.settled(start, given, rng)
-    return ChainJob(start, rng, is_given=bool(given))
-
-
-def _run(
-    call: Arguments,
-    compiled: CompiledRun,
-    jobs: Sequence[ChainJob],
-    pooling: Pooling,
-    recording: Recording,
-    continuous: Mapping[str, Var],
-    reading: ReadingCheck | None,
-) -> Any:
-    out, began, interrupted = compiled.allocate(call.chains), time.perf_counter(), False
-    blas_cores = call.keywords["blas_cores"]
-    lengthening, complain = Lengthening(call, out, continuous), complaining(compiled, jobs, out, call.cores)
-    try:
-        with (
-            executor_for(call, compiled) as executor,
-            threadpool_limits(blas_cores) if isinstance(blas_cores, int) else contextlib.nullcontext(),
-            one_blas_thread(),  # here too, since threadpoolctl obeys only the thread that first set a limit
-            reporting(compiled, jobs, out, call.display, lambda: lengthening.status) as draw_bars,
-        ):
-
-            def report() -> None:
-                complain()
-                draw_bars()
-
-            run_chains(compiled, jobs, pooling, out, call.cores, executor, report, lengthening)
-    except KeyboardInterrupt:
-        if all(job.progress.rows <= compiled.warmup_rows for job in jobs):
-            raise
-        _log.warning("Interrupted: returning the draws so far, without convergence checks.")
-        interrupted = True
-    result = recording.result(out, jobs, time.perf_counter() - began)
-    say_what_is_missing(result, call, [max(job.progress.rows - compiled.warmup_rows, 0) for job in jobs])
-    if error := next((job.error for job in jobs if job.error), None):
-        raise _with_draws(error, "Sampling stopped", result)
-    try:
-        check_draws(reading, result, outputs=True)
-        result = recording.with_log_densities(result)
-        found = [lengthening.concern] if lengthening.concern else []
-        if call.checks and not interrupted:
-            check_convergence(result, call.model)
-            accounts = [job.progress.account for job in jobs if job.progress.account is not None]
-            moved = about_relocations([job.relocation for job in jobs if job.relocation], len(jobs))
-            found += concerns_of_run(call, result, [*concerns(accounts), *moved], continuous)
-        say(result, found)
-    except Exception as error:
-        raise _with_draws(error, "Sampling ended, but what follows it failed", result) from error
-    return result
-
-
-def _with_draws(cause: BaseException, what: str, result: Any) -> SamplingError:
-    if isinstance(cause, SamplingError):
-        error = cause
-    else:
-        error = SamplingError(f"{what}: {cause!r}")
-        error.__cause__ = cause
-    error.idata = result
-    return error

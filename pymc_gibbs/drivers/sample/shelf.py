@@ -3,7 +3,7 @@
 import contextlib
 import pickle
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from pymc_gibbs.drivers.sample.chain_job import ChainJob, CompiledRun
@@ -24,9 +24,7 @@ class Shelf:
 
     @contextlib.contextmanager
     def taking_down(self, k: int, job: ChainJob) -> Iterator[None]:
-        if file := self._files.pop(k, None):
-            job.paused = pickle.loads(file.read_bytes())
-            file.unlink()
+        self._read(k, job)
         yield
         if self._folder is not None and k >= self._held:
             job.suspend()
@@ -34,6 +32,15 @@ class Shelf:
                 with contextlib.suppress(OSError):
                     (file := Path(self._folder.name, str(k))).write_bytes(pickle.dumps(job.paused))
                     self._files[k], job.paused = file, None
+
+    def _read(self, k: int, job: ChainJob) -> None:
+        if file := self._files.pop(k, None):
+            job.paused = pickle.loads(file.read_bytes())
+            file.unlink()
+
+    def give_back(self, jobs: Sequence[ChainJob]) -> None:
+        for k, job in enumerate(jobs):
+            self._read(k, job)
 
     def close(self) -> None:
         if self._folder is not None:

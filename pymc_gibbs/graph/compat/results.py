@@ -93,14 +93,14 @@ class ResultForm:
                 raise
             culprit = f"idata_kwargs ({', '.join(options)}) or the model's dims" if options else "The model's dims"
             raise ValueError(f"{culprit} do not fit the draws: {error}") from error
-        self._groups = groups_of(result)
+        self.groups = groups_of(result)
 
     def filled(self, draws: tuple[Arrays, Arrays], warmup: tuple[Arrays, Arrays] | None, attrs: dict[str, Any]) -> Any:
         """Each pair is of the variables and the statistics. No array is copied."""
-        groups = dict(self._groups)
+        groups = dict(self.groups)
         for prefix, pair in {"": draws, "warmup_": warmup}.items():
             for name, arrays in zip(("posterior", "sample_stats"), pair, strict=True) if pair else ():
-                groups[prefix + name] = _refilled(self._groups[name], arrays).assign_attrs(attrs)
+                groups[prefix + name] = _refilled(self.groups[name], arrays).assign_attrs(attrs)
         return xr.DataTree.from_dict(groups) if USES_DATATREE else backend.InferenceData(**groups)
 
     def add_log_likelihood(self, result: Any, arrays: Arrays) -> None:
@@ -142,7 +142,9 @@ def add_group(result: Any, name: str, group: xr.Dataset) -> None:
 
 
 def groups_of(result: Any) -> dict[str, xr.Dataset]:
-    return {name: group_of(result, name) for name in (result.children if USES_DATATREE else result.groups())}
+    return {
+        name: group_of(result, name) for name in (result.children if hasattr(result, "children") else result.groups())
+    }
 
 
 def check_convergence(result: Any, model: pm.Model) -> None:

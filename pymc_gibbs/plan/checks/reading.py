@@ -93,14 +93,20 @@ class ReadingCheck:
         self._outputs |= {name: (evaluator, k) for k, name in enumerate(fresh)}
         self._rows += sum(result.size for result in evaluator.results)
 
+    def outputs_at(self, point: Point) -> dict[str, np.ndarray]:
+        """Our values of the Deterministics that were added; none, if one is undefined there."""
+        with _where_defined():
+            results = {evaluator: evaluator(point) for evaluator in {x for x, _ in self._outputs.values()}}
+            return {name: results[evaluator][k] for name, (evaluator, k) in self._outputs.items()}
+        return {}
+
     def of_outputs(self, points: Iterable[Point]) -> Mismatches:
         found: Mismatches = {}
         for point in points if self._outputs else ():
             with _where_defined():
-                results = {evaluator: evaluator(point) for evaluator in {x for x, _ in self._outputs.values()}}
-                for name, value in self._reference.deterministics(point, self._outputs).items():
-                    evaluator, k = self._outputs[name]
-                    if (gap := first_gap(results[evaluator][k], value, self._tolerance)) and self._allows(point):
+                ours = self.outputs_at(point)
+                for name, value in self._reference.deterministics(point, ours).items():
+                    if (gap := first_gap(ours[name], value, self._tolerance)) and self._allows(point):
                         found.setdefault(name, f"{name!r} is read as {gap[0]}, and the model's is {gap[1]}")
         return found
 

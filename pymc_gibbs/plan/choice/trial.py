@@ -95,6 +95,7 @@ class Trial(Tuner):
         self.first_cost, self.conjugate, self.stored = first_cost, conjugate, stored
         self.opener = max(k for k, c in enumerate(contenders) if c.opens or not k)
         self.accepting = {update.label: update.tuner for update in updates if update.tuner or update.exact}
+        self.latents = frozenset(augmentation.latent for update in updates for augmentation in update.view.needs)
         self.meter, self.iterations = Meter(), Var("iterations", 1)
         self.support = Var("support", 2 * len(contenders))
         self.observers = observers_of([c.tuners for c in contenders], self.meter)
@@ -175,7 +176,7 @@ class Trial(Tuner):
         if state.opens_in == 0 and not last:
             self._open(machine)
         if last:
-            state.warm_up_work = machine.work_by_label()
+            state.warm_up_work, state.seen = machine.work_by_label(), Measurements(state.seen.costs)
 
     def _follow_the_survey(self, machine: Machine) -> None:
         """Proposals that are mostly accepted lead at once, if the other sweeps would be slow to learn from."""

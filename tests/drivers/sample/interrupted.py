@@ -9,11 +9,11 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 
-from pymc_gibbs.drivers.sample import sampling
+from pymc_gibbs.drivers.sample import run
 from tests.drivers import models
 from tests.drivers.tools import draws_of, via_pg, via_pm
 
-run_chains = sampling.run_chains
+run_chains = run.run_chains
 
 
 def announcing(compiled, jobs, *arguments):
@@ -60,11 +60,11 @@ RUNS = {
 
 if __name__ == "__main__":
     signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background jobs ignore it
-    sampling.run_chains = announcing
+    run.run_chains = announcing
     for name in sys.argv[1:]:
         try:
             draws = draws_of(RUNS[name](), "rate")
             sound = draws.size and np.isfinite(draws).all() and (draws > 0).all()
-            print("draws" if sound else "rubbish", flush=True)
+            print("draws" if sound else "rubbish" if draws.size else "no draws", flush=True)
         except KeyboardInterrupt:
             print("nothing", flush=True)

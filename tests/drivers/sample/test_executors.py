@@ -11,7 +11,8 @@ import pytest
 import xarray as xr
 
 import pymc_gibbs as pg
-from pymc_gibbs.drivers.sample import remote, sampling
+from pymc_gibbs.drivers.sample import remote
+from pymc_gibbs.drivers.sample import run as run_module
 from tests.drivers import models
 from tests.drivers.tools import assert_same_draws, draws_of, groups_of, via_pg
 
@@ -101,7 +102,7 @@ def dask_cluster(folder, **options):
 
 
 def test_an_interrupt_frees_dasks_workers(tmp_path, monkeypatch):
-    run_chains = sampling.run_chains
+    run_chains = run_module.run_chains
 
     def interrupted(compiled, jobs, pooling, out, cores, executor, report, lengthen):
         def look():
@@ -110,7 +111,7 @@ def test_an_interrupt_frees_dasks_workers(tmp_path, monkeypatch):
 
         run_chains(compiled, jobs, pooling, out, cores, executor, look, lengthen)
 
-    monkeypatch.setattr(sampling, "run_chains", interrupted)
+    monkeypatch.setattr(run_module, "run_chains", interrupted)
     with dask_cluster(tmp_path, n_workers=1, processes=False) as cluster, cluster.get_client() as client:
         result = via_pg(models.rate(), 10**7, thin=10**4, executor=client.get_executor())
         assert client.submit(abs, -1).result(timeout=120) == 1  # the chains would take hours

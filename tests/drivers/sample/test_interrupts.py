@@ -30,4 +30,4 @@ def test_ctrl_c_returns_the_draws_so_far(pytestconfig):
             watchdog.cancel()
             if child.poll() is None:
                 os.killpg(child.pid, signal.SIGKILL)
-    assert outcomes == dict.fromkeys(RUNS, "draws") | {"before any draw": "nothing"}
+    assert outcomes == dict.fromkeys(RUNS, "draws") | {"before any draw": "no draws"}

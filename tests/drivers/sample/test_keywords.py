@@ -13,7 +13,8 @@ import threadpoolctl
 from rich.theme import Theme
 
 import pymc_gibbs as pg
-from pymc_gibbs.drivers.sample import keywords, sampling
+from pymc_gibbs.drivers.sample import keywords
+from pymc_gibbs.drivers.sample import run as run_module
 from pymc_gibbs.plan.posterior import Posterior
 from tests.drivers import models
 from tests.drivers.tools import assert_same_draws, draws_of, groups_of, layout_of, stats_of, via_pg, via_pm
@@ -145,8 +146,8 @@ def test_blas_cores_holds_while_the_chains_run(model, monkeypatch):
     def threads():
         return {pool["num_threads"] for pool in threadpoolctl.threadpool_info()}
 
-    during, run_chains = [], sampling.run_chains
-    monkeypatch.setattr(sampling, "run_chains", lambda *arguments: during.append(threads()) or run_chains(*arguments))
+    during, run_chains = [], run_module.run_chains
+    monkeypatch.setattr(run_module, "run_chains", lambda *arguments: during.append(threads()) or run_chains(*arguments))
     with threadpoolctl.threadpool_limits(2):
         before = threads()
         via_pg(model, blas_cores=1)
@@ -177,7 +178,7 @@ def test_start_is_the_old_name_of_initvals(model):
     ],
 )
 def test_mistakes_are_found_before_sampling(build, options, message, passed_on, monkeypatch):
-    monkeypatch.setattr(sampling, "run_chains", lambda *arguments: pytest.fail("it sampled"))
+    monkeypatch.setattr(run_module, "run_chains", lambda *arguments: pytest.fail("it sampled"))
     with pytest.raises((TypeError, ValueError), match=message):
         via_pg(build(), **options)
     assert not passed_on
@@ -197,7 +198,7 @@ def test_prior_draws_and_labels_in_idata_kwargs(model):
 
 
 def test_a_failure_after_sampling_keeps_the_draws(model, plain, monkeypatch):
-    monkeypatch.setattr(sampling, "check_convergence", lambda *arguments: 1 / 0)
+    monkeypatch.setattr(run_module, "check_convergence", lambda *arguments: 1 / 0)
     with pytest.raises(pg.SamplingError, match="ZeroDivisionError") as caught:
         via_pg(model, compute_convergence_checks=True)
     assert_same_draws(caught.value.idata, plain)

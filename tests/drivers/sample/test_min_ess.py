@@ -13,7 +13,8 @@ from rich.theme import Theme
 
 import pymc_gibbs as pg
 from pymc_gibbs.algebra.expression import Var
-from pymc_gibbs.drivers.sample import min_ess, sampling
+from pymc_gibbs.drivers.sample import min_ess
+from pymc_gibbs.drivers.sample import run as run_module
 from tests.drivers import models
 from tests.drivers.tools import assert_mean, assert_same_draws, draws_of, groups_of, via_pg, warnings_of
 
@@ -120,7 +121,7 @@ def test_an_element_that_looks_best_at_a_glance_is_still_checked(monkeypatch):
 
 
 def test_ctrl_c_keeps_all_chains(run, monkeypatch):
-    run_chains = sampling.run_chains
+    run_chains = run_module.run_chains
 
     def interrupted(compiled, jobs, pooling, out, cores, executor, report, lengthen):
         def look():
@@ -129,7 +130,7 @@ def test_ctrl_c_keeps_all_chains(run, monkeypatch):
 
         run_chains(compiled, jobs, pooling, out, cores, executor, look, lengthen)
 
-    monkeypatch.setattr(sampling, "run_chains", interrupted)
+    monkeypatch.setattr(run_module, "run_chains", interrupted)
     result = run(min_ess=10**6, chains=4, thin=20)
     assert result["posterior"].sizes["chain"] == 4 and length(result) >= 100 and "interrupted" in complaint(result)
     assert_same_draws(result, run(length(result), chains=4, thin=20))

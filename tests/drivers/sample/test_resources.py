@@ -4,7 +4,8 @@ import os
 
 import pytest
 
-from pymc_gibbs.drivers.sample import resources, sampling
+from pymc_gibbs.drivers.sample import resources
+from pymc_gibbs.drivers.sample import run as run_module
 from tests.drivers import models
 from tests.drivers.tools import via_pg
 
@@ -13,8 +14,10 @@ MIB = 2**20
 
 @pytest.mark.skipif(not hasattr(os, "sched_setaffinity"), reason="needs CPU affinity")
 def test_cores_default_to_the_affinity(monkeypatch):
-    cores, run_chains, allowed = [], sampling.run_chains, os.sched_getaffinity(0)
-    monkeypatch.setattr(sampling, "run_chains", lambda *arguments: cores.append(arguments[3]) or run_chains(*arguments))
+    cores, run_chains, allowed = [], run_module.run_chains, os.sched_getaffinity(0)
+    monkeypatch.setattr(
+        run_module, "run_chains", lambda *arguments: cores.append(arguments[3]) or run_chains(*arguments)
+    )
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     os.sched_setaffinity(0, {min(allowed)})
     try:

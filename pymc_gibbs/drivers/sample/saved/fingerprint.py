@@ -1,0 +1,103 @@
+"""Tells whether a saved run is of this model and these data, and whether its chains can go on exactly."""
+
+import functools
+import hashlib
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pymc_gibbs.algebra.arrays import digest
+from pymc_gibbs.drivers.base_step import by_name
+from pymc_gibbs.plan.posterior import Posterior
+from pymc_gibbs.plan.request import Request
+from pymc_gibbs.runtime.instructions import PythonCall
+from pymc_gibbs.runtime.program import Point, Program
+
+SAME_CODE, OTHER_CODE = 1e-11, 1e-6  # relative tolerances of a log density
+
+
+def fingerprint(posterior: Posterior) -> dict[str, Any]:
+    """Digests of the data, and the value of each term and stored Deterministic at a point.
+
+    Those values also see priors and constant predictors, and do not depend on how a release reads the graph.
+    """
+    point = posterior.target.point
+    return {
+        "shapes": _shapes(posterior),
+        "data": _data(posterior),
+        "point": by_name(posterior, point),
+        "values": _values(posterior, point),
+        "code": code_digest(),
+    }
+
+
+def check_fingerprint(saved: Mapping[str, Any], posterior: Posterior) -> None:
+    """Raise a `ValueError` that names what differs."""
+    data, shapes = _data(posterior), _shapes(posterior)
+    if changed := [name for name, then in saved["data"].items() if data.get(name, then) != then]:
+        raise ValueError(f"The run cannot go on, since the data of {_names(changed)} have changed. Sample afresh.")
+    if not (
+        changed := [name for name in {**saved["shapes"], **shapes} if saved["shapes"].get(name) != shapes.get(name)]
+    ):
+        then, now = saved["values"], _values(posterior, by_variable(posterior, saved["point"]))
+        tolerance = SAME_CODE if saved["code"] == code_digest() else OTHER_CODE
+        changed = [
+            name
+            for name in {**then, **now}
+            if not np.isclose(then.get(name, 0.0), now.get(name, 0.0), tolerance, tolerance, equal_nan=True)
+        ]
+    if changed:
+        raise ValueError(
+            f"The run cannot go on, since it is of another model: {_names(changed)} had another definition, other "
+            "data or another shape. Sample afresh."
+        )
+
+
+def by_variable(posterior: Posterior, values: Mapping[str, np.ndarray]) -> Point:
+    return {v: unknown.flattened(values[v.name]) for v, unknown in posterior.target.unknowns.items()}
+
+
+def _names(names: list[str]) -> str:
+    return ", ".join(map(repr, names[:5])) + f" and {len(names) - 5} more" * (len(names) > 5)
+
+
+def _shapes(posterior: Posterior) -> dict[str, list[int]]:
+    return {name: list(unknown.model_shape) for name, unknown in posterior.graph.unknowns.items()}
+
+
+def _data(posterior: Posterior) -> dict[str, str]:
+    model = posterior.graph.model
+    held = {x.name: x.get_value(borrow=True) for x in model.data_vars if hasattr(x, "get_value")}
+    arrays = {name: x for name, x in (held | posterior.graph.observed).items() if not sparse.issparse(x)}
+    return {name: hashlib.sha256(np.ascontiguousarray(x, "<f8").data).hexdigest()[:32] for name, x in arrays.items()}
+
+
+def _values(posterior: Posterior, point: Point) -> dict[str, float]:
+    outputs = posterior.reading.outputs_at(point) if posterior.reading else {}
+    with np.errstate(all="ignore"):
+        # Unequal weights, so that another order of the elements shows.
+        sums = {name: float(np.arcsinh(x) @ np.linspace(1, 2, x.size)) for name, x in outputs.items()}
+    return sums | {name: float(x) for name, x in posterior.starts.log_densities(point).items()}
+
+
+@functools.cache
+def code_digest() -> str:
+    """Of this package's source. Two builds of one version may differ."""
+    return digest(*(path.read_bytes() for path in sorted(Path(__file__).parents[3].rglob("*.py")))).hex()
+
+
+def plan_digest(program: Program, requests: Sequence[Request]) -> str:
+    """Equal where a chain's memory means the same: the same code has compiled the same calls on the same variables."""
+    pending = [instruction for tape in program.tapes.values() for instruction in tape]
+    for instruction in pending:
+        pending += instruction.body
+    calls = [(x.label, "" if isinstance(x.kernel, PythonCall) else x.kernel.name) for x in pending]
+    return digest(
+        code_digest(),
+        calls,
+        [vars(x) | {"moves": sorted(x.moves)} for x in requests],
+        [(v.name, v.size) for v in program.variables],
+    ).hex()
