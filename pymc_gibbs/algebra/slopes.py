@@ -1,6 +1,6 @@
 """The Jacobian of an expression that is affine in a block of variables, and products of two such."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
 from itertools import combinations
 from typing import NamedTuple
@@ -78,12 +78,20 @@ def at_zero(x: Node, block: Sequence[Var]) -> Node:
 def is_affine(x: Node, block: Sequence[Var]) -> bool:
     if len(block) == 1:
         return block[0] not in _bent_by(x)
-    variables = frozenset(block)
-    for node in walk([x], lambda node: depends(node, variables)):
+    return next(curved_parts([x], block), None) is None
+
+
+def curved_parts(roots: Iterable[Node], block: Sequence[Var]) -> Iterator[Node]:
+    """The subexpressions that are not affine in the block, arguments before their users."""
+    variables, curved = frozenset(block), set[Node]()
+    for node in walk(roots, lambda node: depends(node, variables)):
         moving = [arg for arg in node.args if depends(arg, variables)]
-        if any(depends(arg, variables) for arg in _curved_in(node)) or (isinstance(node, Product) and len(moving) > 1):
-            return False
-    return True
+        bends = any(depends(arg, variables) for arg in _curved_in(node)) or (
+            isinstance(node, Product) and len(moving) > 1
+        )
+        if bends or not curved.isdisjoint(moving):
+            curved.add(node)
+            yield node
 
 
 def _curved_in(x: Node) -> Sequence[Node]:

@@ -23,11 +23,10 @@ from pymc_gibbs.algebra.expression import (
     scatter,
     substitute,
     take,
-    walk,
     where,
 )
 from pymc_gibbs.algebra.functions import equal, function, less, maximum, minimum
-from pymc_gibbs.algebra.slopes import constant_times_scalar, is_affine
+from pymc_gibbs.algebra.slopes import constant_times_scalar, curved_parts, is_affine
 from pymc_gibbs.algebra.terms import Term, depends, merge, split_terms, sum_of
 from pymc_gibbs.kernels.core.control import for_each
 from pymc_gibbs.kernels.random.draws import draw_normal
@@ -36,6 +35,7 @@ from pymc_gibbs.plan.update import Refused
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
 LARGEST_GROUP = 6  # of predictors whose cross terms are kept
+MOST_VARIABLES = 32  # among which effects are sought; each takes a pass over the density
 FORGETTING = 6.0  # an average weighs draw t by t to the power of one less than this
 
 
@@ -48,17 +48,15 @@ def split_quadratic(density: Node, block: Sequence[Var]) -> tuple[list[Term], li
 
 def predictors_of(terms: Sequence[Term], block: Sequence[Var]) -> list[Node]:
     """The largest subexpressions that are affine in the block."""
-
-    def is_curved(x: Node) -> bool:
-        return depends(x, block) and not is_affine(x, block)
-
-    curved = list(walk((term.statistic for term in terms), is_curved))
+    curved = list(curved_parts((term.statistic for term in terms), block))
     inside = set(curved)
     return list(dict.fromkeys(x for node in curved for x in node.args if depends(x, block) and x not in inside))
 
 
 def effects_among(density: Node, variables: Sequence[Var]) -> list[Var]:
     """The largest variable with a quadratic term, and each other that spoils no such term and no predictor."""
+    if len(variables) > MOST_VARIABLES:
+        raise Refused("its effects have too many names")
     block: list[Var] = []
     kept: list[Node] = []
     for v in sorted(variables, key=lambda v: -v.size):
