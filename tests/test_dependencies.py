@@ -38,7 +38,7 @@ def test_what_is_imported_is_declared():
     project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text(encoding="utf-8"))["project"]
     declared = {re.match(r"(\w+)>=", needed)[1] for needed in project["dependencies"]}
     used = {name.partition(".")[0] for tree in TREES.values() for name in imported(tree)}
-    optional = {"matplotlib", "arviz_stats"}  # for plots; a part of ArviZ 1
+    optional = {"matplotlib", "arviz_stats", "zarr"}  # for plots; a part of ArviZ 1; for checkpoints
     assert used - sys.stdlib_module_names - optional == declared | {"pymc_gibbs"}
 
 

@@ -25,6 +25,7 @@ from pymc_gibbs.explanation import Plan
 from pymc_gibbs.graph.compat.sample_call import SampleCall
 from pymc_gibbs.graph.compat.step_protocol import WARNING_STAT, WARNING_TYPE, StepProtocol, sampler_warning
 from pymc_gibbs.graph.detached import name_of
+from pymc_gibbs.plan.checks.reading import ReadingCheck
 from pymc_gibbs.plan.iteration import floor_of, sweep_of
 from pymc_gibbs.plan.planner import Planned
 from pymc_gibbs.plan.posterior import Posterior
@@ -152,6 +153,11 @@ class PlannedStep(StepProtocol):
     def plan(self) -> Plan:
         """How this step draws each of its variables, as `explain` shows it."""
         return self._summary
+
+    @property
+    def reading(self) -> ReadingCheck | None:
+        """The self-check of the model, as this step has read it."""
+        return self.assignment(None, self._role.request).posterior.reading
 
     @property
     def vars(self) -> list[Variable]:

@@ -56,7 +56,7 @@ def _wrapped(make_result: Callable[..., Any], kind: type) -> Callable[..., Any]:
         elif "posterior" in result:
             add_warnings(result, [*map(in_words, distinct(concerns)), *texts])
             try:
-                check_draws(ours[0].assignment().posterior.reading, result, outputs=False)
+                check_draws(ours[0].reading, result, outputs=False)
             except (Exception, KeyboardInterrupt) as error:  # the draws matter more
                 _log.warning("The draws are not fully checked, since that was stopped by %r.", error)
         return result

@@ -152,6 +152,13 @@ def running_sum(count):
         pm.Normal(f"y{t}", x, observed=np.sin(t))
 
 
+def decaying_sum(count):
+    rho, scale, x, states = pm.Uniform("rho", 0, 1), pm.HalfNormal("scale"), 0.0, []
+    for t in range(count):
+        states.append(x := rho * x + scale * pm.Normal(f"e{t}"))
+    pm.Normal("y", pm.math.stack(states), observed=np.sin(np.arange(count)))
+
+
 def calls_to_plan(fill, count):
     """Calls of this package's functions up to the first draw, and the length of the sweep."""
     calls = 0
@@ -182,6 +189,12 @@ def test_planning_is_linear_and_the_sweep_no_longer(fill, few):
     (calls, lines), (more_calls, more_lines) = (calls_to_plan(fill, count) for count in (few, 3 * few))
     assert more_calls < 3.3 * calls
     assert more_lines < 1.5 * lines
+
+
+@pytest.mark.long
+def test_a_loop_that_multiplies_its_past_is_planned_in_linear_time():
+    short, few, many = (calls_to_plan(decaying_sum, count)[0] for count in (15, 60, 180))
+    assert many < 3.5 * few and short < many
 
 
 @pytest.mark.long

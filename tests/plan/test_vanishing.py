@@ -71,7 +71,8 @@ def assert_law(draws, cdf):
 
 
 def cases():
-    quick = {("normal", "Poisson"), ("Beta", "Poisson"), *((name, "normal") for name in EFFECTS)}
+    forms = "named", "Gumbel", "log-normal", "truncated", "walks", "AR(2)", "correlated", "Beta"
+    quick = {("nested", "Poisson"), *((name, "normal") for name in forms)}
     pairs = [(name, child) for name in EFFECTS for child in CHILDREN]
     return [pytest.param(*pair, marks=() if pair in quick else pytest.mark.long) for pair in pairs]
 

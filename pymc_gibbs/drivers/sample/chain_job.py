@@ -227,15 +227,15 @@ class ChainJob:
 
     def _advance(self, compiled: CompiledRun, chain: Chain, first: int, end: int, seconds: float) -> None:
         progress, row = self.progress, chain.machine[compiled.row]
-        row[0] = progress.rows - first
         probes = [k for k in compiled.probes if progress.iterations < k <= end]
         pace = Pace(chain, "iterate", sizes_of(self.start), progress.slowness)
         for count in self._calls(compiled, chain, [*probes, min(compiled.tune, end), end], seconds):
             began = time.perf_counter()
             try:
+                row[0] = progress.rows - first
                 chain.run("iterate", count)
             finally:
-                progress.rows = first + int(row[0])
+                progress.rows, row[0] = first + int(row[0]), 0  # so that a state does not show where its rows went
             progress.slowness = pace.after(count, began)
             if progress.iterations + count in probes:
                 progress.probes += (self._position(compiled, chain),)

@@ -31,6 +31,7 @@ from pymc_gibbs.plan.target import Target, first_that_holds
 from pymc_gibbs.plan.update import Refused, Update
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
+LEAST_SHARE = 1 / 8  # of the elements that a scale multiplies; if fewer are held, the others still pin it
 MOST_EFFECTS = 24  # variables that are tried for one scale, since each move costs a pass over its factors
 
 
@@ -46,13 +47,14 @@ def interweavings(target: Target, h: Var, movable: Collection[Var]) -> Iterator[
         if not target.is_childless(u)
     ]
     largest = sorted(effects, key=lambda u: -u.size)[:MOST_EFFECTS]
+    multipliers = {u: multiplier for u in largest if (multiplier := _multiplier(target, h, u)) is not None}
     for u in filter(largest.__contains__, effects):
         own = [factor for factor in target.touching([u]) if factor.name == u.name]
         try:
             if scaled := [f for f in own if family_of(f).location_scale and h in f.parameters["sigma"].variables]:
                 yield _holding_standardised(target, h, u, scaled[0])
-            elif (multiplier := _multiplier(target, h, u)) is not None:
-                yield _holding_product(target, h, u, multiplier)
+            elif u in multipliers and u.size >= LEAST_SHARE * sum(v.size for v in multipliers):
+                yield _holding_product(target, h, u, multipliers[u])
         except (Refused, TooLarge):
             continue
 

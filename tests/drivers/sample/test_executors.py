@@ -105,7 +105,7 @@ def test_an_interrupt_frees_dasks_workers(tmp_path, monkeypatch):
     run_chains = run_module.run_chains
 
     def interrupted(compiled, jobs, pooling, out, cores, executor, report, lengthen):
-        def look():
+        def look(_):
             if all(job.progress.rows for job in jobs):
                 raise KeyboardInterrupt
 

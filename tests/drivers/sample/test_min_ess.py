@@ -124,7 +124,7 @@ def test_ctrl_c_keeps_all_chains(run, monkeypatch):
     run_chains = run_module.run_chains
 
     def interrupted(compiled, jobs, pooling, out, cores, executor, report, lengthen):
-        def look():
+        def look(_):
             if jobs[0].progress.rows > 100:
                 raise KeyboardInterrupt
 

@@ -16,7 +16,7 @@ MIB = 2**20
 def test_cores_default_to_the_affinity(monkeypatch):
     cores, run_chains, allowed = [], run_module.run_chains, os.sched_getaffinity(0)
     monkeypatch.setattr(
-        run_module, "run_chains", lambda *arguments: cores.append(arguments[3]) or run_chains(*arguments)
+        run_module, "run_chains", lambda *arguments: cores.append(arguments[4]) or run_chains(*arguments)
     )
     monkeypatch.setattr(os, "cpu_count", lambda: 64)
     os.sched_setaffinity(0, {min(allowed)})

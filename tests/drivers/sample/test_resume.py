@@ -80,7 +80,7 @@ def test_a_default_run_and_as_many_more_equal_a_run_of_twice_the_length():
     assert_same(more(model, via_pg(model, 1000, tune=None), 1000), via_pg(model, 2000, tune=None))
 
 
-@pytest.mark.parametrize("seed", [*range(3), *(pytest.param(k, marks=pytest.mark.long) for k in range(3, 200))])
+@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(k, marks=pytest.mark.long) for k in range(2, 200))])
 def test_generated_models(seed):
     model = build((source_of if seed % 4 else hierarchy_of)(seed))
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
@@ -95,7 +95,9 @@ def test_generated_models(seed):
         assert_same(more(model, part, 20 - part["posterior"].sizes["draw"]), whole)
 
 
-@pytest.mark.parametrize("iterations", [3, 50, 108, 250, 360, 400])
+@pytest.mark.parametrize(
+    "iterations", [50, 108, 250, 400, *(pytest.param(k, marks=pytest.mark.long) for k in (3, 360))]
+)
 def test_after_ctrl_c(iterations, monkeypatch):
     """Before, at and between the barriers, and among the draws. Some chains wait in files."""
     monkeypatch.setattr(shelf, "WAITING_BYTES", 0)
@@ -122,7 +124,7 @@ def go_on_from(path):
     return more(counts_in_groups(), xr.open_datatree(path).load(), 10)
 
 
-@pytest.mark.parametrize("form", ["nc", "zarr"])
+@pytest.mark.parametrize("form", ["nc", pytest.param("zarr", marks=pytest.mark.long)])
 def test_from_a_file_in_another_process(form, fit, tmp_path):
     pytest.importorskip("h5netcdf" if form == "nc" else "zarr")
     (model, first), path = fit, tmp_path / f"run.{form}"

@@ -106,11 +106,12 @@ def assert_law(draws, values, log_weights):
 WIDE = np.arange(1.0, 3e6)
 
 
-def test_a_population_with_a_heavy_tail():
+@pytest.mark.parametrize("draws", [400, pytest.param(2000, marks=pytest.mark.long)])
+def test_a_population_with_a_heavy_tail(draws):
     with pm.Model() as model:
         pm.Binomial("y", pm.Geometric("N", 1e-5), 1e-5, observed=2)
     assert pg.explain(model)["N"].exact
-    posterior = draw(model, draws=2000)
+    posterior = draw(model, draws=draws)
     log_weights = stats.geom.logpmf(WIDE, 1e-5) + stats.binom.logpmf(2, WIDE, 1e-5)
     assert_law(posterior["N"], WIDE, log_weights)
     mean = pg.rao_blackwell(posterior.dataset if hasattr(posterior, "dataset") else posterior, model=model)["N"][0]
