@@ -20,6 +20,7 @@ from pymc_gibbs.drivers.assignment import Assignment
 from pymc_gibbs.drivers.base_step import PlannedStep, free_names
 from pymc_gibbs.drivers.stepper import PymcPoint, Stepper
 from pymc_gibbs.graph.evaluation.numeric import Walker
+from pymc_gibbs.graph.interpreter import compiled_trace
 from pymc_gibbs.plan.iteration import SWEEPS_STAT, Iteration
 from pymc_gibbs.plan.planner import Planned
 from pymc_gibbs.plan.posterior import Posterior
@@ -109,7 +110,7 @@ class OwnProposal:
             if self._logp is None:
                 value = self.given.type.clone(shape=(None,) * shaped.ndim)()
                 self._logp = value, pm.logp(self.given, value)
-            logs = Walker({self._logp[0]: shaped})(self._logp[1])
+            logs = Walker({self._logp[0]: shaped}, shortcut=compiled_trace)(self._logp[1])
         else:
             logs = self.given.logpdf(shaped) if self._batched else [self.given.logpdf(x) for x in shaped]
         return np.asarray(logs, float).reshape(len(points), -1).sum(1)
