@@ -154,10 +154,14 @@ def test_chances_that_do_not_differ(family):
     assert_law(np.log(draws_of(via_pg(model, 1000, tune=300), "k")), lambda x: np.interp(x, grid, below))
 
 
-def test_overflow_is_no_wall_to_a_shape():
+@pytest.mark.parametrize("by_a_potential", [False, True])
+def test_overflow_is_no_wall_to_a_shape(by_a_potential):
     y = np.array([3, 4, 5, 4, 3, 4])
     with pm.Model() as model:
-        pm.NegativeBinomial("y", mu=4, alpha=pt.exp(pm.Normal("h", 0, 1000)), observed=y)
+        h = pm.Flat("h") if by_a_potential else pm.Normal("h", 0, 1000)
+        pm.NegativeBinomial("y", mu=4, alpha=pt.exp(h), observed=y)
+        if by_a_potential:
+            pm.Potential("prior", -(h**2) / 2e6)
     grid = np.sinh(np.linspace(-2.5, 9.5, 8001))
     shape = np.exp(np.minimum(grid, 40))
     log_likelihood = log_rising(y, 1, grid) - (6 * shape + y.sum()) * np.log1p(4 / shape)

@@ -25,9 +25,9 @@ def without_overflow(target: Target, movable: Collection[Var]) -> Target:
     for h, part in list(_growing_parts(target, movable)):
         if h in target.far_reaching or not any(x.least < UNDERFLOW for x in reaches(target, 1 / part, [h])):
             continue
-        children = [factor for factor in target.touching([h]) if factor.name != h.name]
+        children = [f for f in target.touching([h]) if f.name != h.name and part in walk([f.logp])]
         near, far = (_value_at(h, part, -UNDERFLOW * share) for share in (0.5, 1.0))
-        if _is_level(target, add(0.0, *(total(factor.logp) for factor in children)), h, near, far):
+        if children and _is_level(target, add(0.0, *(total(factor.logp) for factor in children)), h, near, far):
             clamped = (minimum if far[0] > near[0] else maximum)(h, far)
             target = target.restated({factor: factor.replaced({h: clamped}) for factor in children})
             target.far_reaching |= {h}

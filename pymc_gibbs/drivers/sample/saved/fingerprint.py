@@ -16,6 +16,7 @@ from pymc_gibbs.plan.request import Request
 from pymc_gibbs.runtime.instructions import PythonCall
 from pymc_gibbs.runtime.program import Point, Program
 
+VALUES_AT_ONCE = 2**20
 SAME_CODE, OTHER_CODE = 1e-11, 1e-6  # relative tolerances of a log density
 
 
@@ -72,7 +73,15 @@ def _data(posterior: Posterior) -> dict[str, str]:
     model = posterior.graph.model
     held = {x.name: x.get_value(borrow=True) for x in model.data_vars if hasattr(x, "get_value")}
     arrays = {name: x for name, x in (held | posterior.graph.observed).items() if not sparse.issparse(x)}
-    return {name: hashlib.sha256(np.ascontiguousarray(x, "<f8").data).hexdigest()[:32] for name, x in arrays.items()}
+    return {name: _digest_of_values(np.atleast_1d(x)) for name, x in arrays.items()}
+
+
+def _digest_of_values(x: np.ndarray) -> str:
+    """The same for any dtype and order in memory. A large array is converted piece by piece."""
+    result = hashlib.sha256()
+    for piece in np.array_split(x, max(1, min(len(x), x.size // VALUES_AT_ONCE))):
+        result.update(np.ascontiguousarray(piece, "<f8").data)
+    return result.hexdigest()[:32]
 
 
 def _values(posterior: Posterior, point: Point) -> dict[str, float]:
