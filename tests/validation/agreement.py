@@ -314,6 +314,11 @@ def logp_at_pymcs_start(source):
         return np.nan
 
 
+def is_rejected_by_pymc(source):
+    with uncompiled():
+        return bool(np.isnan(logp_at_pymcs_start(source)))
+
+
 def assert_agreement(source):
     """Returns counts: of models, and of variables by what became of them."""
     with uncompiled():

@@ -16,6 +16,7 @@ from pymc_gibbs.plan.vanishing import concentrations, holding, standardised
 from pymc_gibbs.runtime.evaluator import Evaluator
 from pymc_gibbs.runtime.statements import Assign
 from tests.validation import cases
+from tests.validation.agreement import logp_at_pymcs_start
 from tests.validation.geweke import WHOLE, Trial
 from tests.validation.grammar import build, hierarchy_of, source_of
 
@@ -35,7 +36,12 @@ def joint(target):
 
 def changes_checked(source):
     """Their count. The new density must be the old one times a Jacobian that is found by differences."""
-    posterior = Posterior(build(source))
+    try:
+        posterior = Posterior(build(source))
+    except Exception:
+        if not np.isfinite(logp_at_pymcs_start(source)):
+            return 0
+        raise
     target = posterior.target
     with whatever_the_prior():
         form = holding.held(posterior.graph, target, Request(tuple(posterior.graph.unknowns)))

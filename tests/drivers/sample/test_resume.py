@@ -19,6 +19,7 @@ from pymc_gibbs.graph.compat.results import groups_of
 from tests.drivers import models
 from tests.drivers.sample.stopping import stopped_after
 from tests.drivers.tools import PYMC_6, QUIET, assert_mean, draws_of, via_pg, via_pm
+from tests.validation.agreement import is_rejected_by_pymc
 from tests.validation.grammar import build, hierarchy_of, source_of
 
 STORED = Path(__file__).parent / "stored"
@@ -82,10 +83,12 @@ def test_a_default_run_and_as_many_more_equal_a_run_of_twice_the_length():
 
 @pytest.mark.parametrize("seed", [0, 1, *(pytest.param(k, marks=pytest.mark.long) for k in range(2, 200))])
 def test_generated_models(seed):
-    model = build((source_of if seed % 4 else hierarchy_of)(seed))
+    source = (source_of if seed % 4 else hierarchy_of)(seed)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        if is_rejected_by_pymc(source):
+            pytest.skip("PyMC rejects the model")
         try:
-            whole = via_pg(model, 20, tune=100)
+            whole = via_pg(model := build(source), 20, tune=100)
         except (ValueError, pg.SamplingError, pm.exceptions.SamplingError):
             whole = None
         if whole is None or state.GROUP not in groups_of(whole):
