@@ -56,14 +56,15 @@ def changes_checked(source):
     point = {**target.point, **dict(zip(standard, values, strict=True))}
     for u, back in zip(effects, leave(point), strict=True):
         np.testing.assert_allclose(back, target.point[u], 1e-9, 1e-9)
-    log_jacobian = 0.0
+    log_jacobian = rounding = 0.0
     for k, z in enumerate(standard):
         steps = np.diag(1e-4 * np.abs(point[z]).clip(0.1 * (z.lower < 0)))
         slopes = np.array([leave(point | {z: point[z] + x})[k] - leave(point | {z: point[z] - x})[k] for x in steps])
         unknown = target.unknowns[effects[k]]
         free = np.prod([1 - 1 / n for n in unknown.shape[len(unknown.shape) - unknown.core :]])
         log_jacobian += free * np.linalg.slogdet(slopes / (2 * steps.diagonal()[:, None]))[1]
-    assert abs(after - before - log_jacobian) < 1e-3 + 1e-9 * abs(before), source
+        rounding += (np.spacing(np.abs(point[effects[k]])) / np.abs(slopes.diagonal())).sum()  # of effects near 1e9
+    assert abs(after - before - log_jacobian) < 1e-3 + 1e-9 * abs(before) + rounding, source
     return len(form.changes)
 
 
