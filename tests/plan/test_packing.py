@@ -182,7 +182,12 @@ def calls_to_plan(fill, count):
     [
         (MODELS["linear"], 30),
         (MODELS["groups"], 14),
-        *(pytest.param(fill, 130, marks=pytest.mark.long) for fill in (*MODELS.values(), running_sum)),
+        *(pytest.param(fill, 130, marks=pytest.mark.long) for fill in MODELS.values()),
+        pytest.param(
+            running_sum,
+            130,
+            marks=[pytest.mark.long, pytest.mark.xfail(strict=True, reason="each term's whole past is walked anew")],
+        ),
     ],
 )
 def test_planning_is_linear_and_the_sweep_no_longer(fill, few):

@@ -97,7 +97,7 @@ def sample(
         A result of this function, also after Ctrl-C or from a file. Its chains go on for `draws` more, with no new
         warm-up, and all the draws are returned. The model and its data must be the same.
     checkpoint : str or path, optional
-        A Zarr store, to which the draws and the chains' state are written every few seconds. If it holds a run, the
+        A Zarr store, to which the draws and the chains' state are written as the run goes. If it holds a run, the
         call goes on with that. Draws that do not fit in memory stay on disk.
     **keywords
         The other keywords of `pm.sample`, such as ``target_accept``, ``nuts`` and ``discard_tuned_samples``.

@@ -25,7 +25,7 @@ from pymc_gibbs.drivers.sample.saved.state import GROUP, NewerFormat, SavedRun, 
 from pymc_gibbs.plan.posterior import Posterior
 
 MARK = "pymc_gibbs_checkpoint"
-SECONDS, SHARE = 2.0, 0.1  # between two saves at least; and of the time, that saving may take
+SECONDS, SHARE = 0.25, 0.1  # between two saves at least; and of the time, that saving may take
 CHUNK_VALUES, MOST_CHUNK_ROWS = 2**18, 4096
 VALUES_AT_ONCE = 2**24
 
