@@ -22,13 +22,14 @@ from pymc_gibbs.drivers.gibbs import Gibbs
 from pymc_gibbs.drivers.sample.progress import progress_bar
 from pymc_gibbs.errors import SamplingError
 from pymc_gibbs.estimates.priors import unnormalised
-from pymc_gibbs.estimates.runs import log_joint, run_chain
+from pymc_gibbs.estimates.runs import run_chain
 from pymc_gibbs.estimates.verdicts import Calibration
 from pymc_gibbs.graph.compat.sample_call import all_methods
 from pymc_gibbs.graph.detached import lowered
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
 from pymc_gibbs.plan.starts import ZeroProbability
+from pymc_gibbs.plan.target import log_joint
 from pymc_gibbs.runtime.program import Point
 
 LOG_DENSITY = "log density"

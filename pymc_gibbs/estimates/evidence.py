@@ -24,12 +24,13 @@ from pymc_gibbs.estimates.mcse import MOST_NUMBERS, Batches
 from pymc_gibbs.estimates.piece import Piece
 from pymc_gibbs.estimates.priors import custom_prior, unnormalised
 from pymc_gibbs.estimates.quadrature import POINTS
-from pymc_gibbs.estimates.runs import log_joint, run_chain
+from pymc_gibbs.estimates.runs import run_chain
 from pymc_gibbs.estimates.stored import Replay, Rows
 from pymc_gibbs.estimates.switching import switching_labels, unvisited_mirror, unvisited_swap
 from pymc_gibbs.plan.gaussian.solvers import MOST_DENSE
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
+from pymc_gibbs.plan.target import log_joint
 
 MOST_TURNS = 64  # elements of a block that are coupled, and have no joint density
 LEAST_EFFECTIVE = 25  # draws that carry an ordinate's average

@@ -19,12 +19,12 @@ from pymc_gibbs.estimates import balance
 from pymc_gibbs.estimates.averages import MOST_JOINT
 from pymc_gibbs.estimates.balance import Draws, evenly
 from pymc_gibbs.estimates.conditionals import find_conditionals
-from pymc_gibbs.estimates.runs import log_joint
 from pymc_gibbs.estimates.stored import Replay, Stored, variables_read
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.plan.packing import packed
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
+from pymc_gibbs.plan.target import log_joint
 from pymc_gibbs.plan.vanishing.holding import rounded_away
 from pymc_gibbs.runtime.evaluator import Evaluator
 from pymc_gibbs.runtime.program import Point

@@ -14,12 +14,12 @@ from scipy import special
 from pymc_gibbs.drivers import independence
 from pymc_gibbs.drivers.base_step import check_count
 from pymc_gibbs.estimates.priors import custom_prior, unnormalised
-from pymc_gibbs.estimates.runs import log_joint
 from pymc_gibbs.estimates.stored import STATISTICS, Replay, Rows, labelled
 from pymc_gibbs.graph.compat.results import add_group, to_result
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.smooth.laplace import Unconstrained
 from pymc_gibbs.plan.smooth.proposal import HEAVY_TAILS, Proposal
+from pymc_gibbs.plan.target import log_joint
 
 WORST_K = 0.7
 PILOT, MOST_PILOTS, GOOD_SHARE = 1000, 10, 0.5

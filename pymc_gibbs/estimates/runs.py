@@ -4,17 +4,12 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from pymc_gibbs.algebra.expression import Node, add, total
+from pymc_gibbs.algebra.expression import Node
 from pymc_gibbs.drivers.sample.chain_job import ChainJob, CompiledRun, Output
 from pymc_gibbs.plan.iteration import iteration_of
 from pymc_gibbs.plan.planner import Planned
 from pymc_gibbs.plan.request import Request
-from pymc_gibbs.plan.target import Target
 from pymc_gibbs.runtime.program import Point
-
-
-def log_joint(target: Target) -> Node:
-    return add(0.0, *(total(factor.logp) for factor in target.factors))
 
 
 def run_chain(

@@ -8,11 +8,10 @@ import numpy as np
 from pymc_gibbs.algebra.dependence import pattern, separates
 from pymc_gibbs.algebra.expression import Node, Pick, Var, constant, substitute, walk
 from pymc_gibbs.algebra.functions import Function
-from pymc_gibbs.estimates.runs import log_joint
 from pymc_gibbs.estimates.stored import Rows
 from pymc_gibbs.graph.model import ModelGraph
 from pymc_gibbs.plan.labels import value_count
-from pymc_gibbs.plan.target import Target
+from pymc_gibbs.plan.target import Target, log_joint
 from pymc_gibbs.runtime.evaluator import Evaluator
 
 MOST_TRIED = 16  # classes

@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from pymc_gibbs.algebra.calls import python_ops
-from pymc_gibbs.algebra.expression import Node, Product, Var, as_gather, substitute, walk
+from pymc_gibbs.algebra.expression import Node, Product, Var, add, as_gather, substitute, total, walk
 from pymc_gibbs.algebra.functions import argument_of
 from pymc_gibbs.algebra.terms import Term, depends, merge, split_terms
 from pymc_gibbs.graph.factor import Factor, Unknown
@@ -230,3 +230,7 @@ def first_that_holds(target: Target, x: Var, *rules: Callable[[Target, Var], Res
         except Refused as refusal:
             refusals.append(refusal)
     raise next((refusal for refusal in refusals if refusal.factor), refusals[-1])
+
+
+def log_joint(target: Target) -> Node:
+    return add(0.0, *(total(factor.logp) for factor in target.factors))

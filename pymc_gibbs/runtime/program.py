@@ -45,11 +45,16 @@ class Program:
         return {name: one_pass(tape) for name, tape in self.tapes.items()}
 
     @property
-    def kernels(self) -> set[Kernel]:
+    def instructions(self) -> list[Instruction]:
+        """Of every tape, with those nested in others."""
         pending = [instruction for tape in self.tapes.values() for instruction in tape]
         for instruction in pending:
             pending += instruction.body
-        return {instruction.kernel for instruction in pending if isinstance(instruction.kernel, Kernel)}
+        return pending
+
+    @property
+    def kernels(self) -> set[Kernel]:
+        return {instruction.kernel for instruction in self.instructions if isinstance(instruction.kernel, Kernel)}
 
     def load_kernels(self) -> None:
         """Compile or load every kernel now, rather than in the first chain to need it."""

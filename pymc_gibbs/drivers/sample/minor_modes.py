@@ -15,11 +15,11 @@ from functools import cached_property
 
 import numpy as np
 
-from pymc_gibbs.algebra.expression import Node, Var, add, total
+from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.plan.choice.account import Concern
 from pymc_gibbs.plan.discrete.summing import summed_out
 from pymc_gibbs.plan.smooth.space import Space, is_continuous
-from pymc_gibbs.plan.target import Target
+from pymc_gibbs.plan.target import Target, log_joint
 from pymc_gibbs.runtime.evaluator import Evaluator
 
 NEGLIGIBLE = 20.0  # units of log mass
@@ -60,7 +60,7 @@ class MinorModes:
             return []
         points = [[dict(zip(self.variables, x, strict=True)) for x in own] for own in probes]
         # The plain density is cheap, and in most runs it shows that no chain lies far below another.
-        plain = Evaluator([_joint(self._target)])
+        plain = Evaluator([log_joint(self._target)])
         heights = [np.array([_height(plain, x) for x in own[::4]]) for own in points]
         usable = sorted((k for k, x in enumerate(heights) if np.isfinite(x).all()), key=lambda k: -heights[k].mean())
         donors: list[int] = []
@@ -92,10 +92,6 @@ def about_relocations(relocations: Sequence[Relocation], chains: int) -> list[Co
     return [Concern(relocations[0].variable, evidence, "A better mode may have been missed; run more chains")]
 
 
-def _joint(target: Target) -> Node:
-    return add(0.0, *(total(factor.logp) for factor in target.factors))
-
-
 def _height(density: Evaluator, point: dict[Var, np.ndarray]) -> float:
     with contextlib.suppress(Exception):  # a kernel, or a user's op, may refuse a point that no chain would come to
         height = float(density(point)[0][0])
@@ -109,7 +105,7 @@ class _Density:
     def __init__(self, target: Target) -> None:
         summed = summed_out(target, [v for v in target.unknowns if v.integer and v.size])
         space = Space.of(target.unknowns, [v for v, unknown in target.unknowns.items() if is_continuous(unknown)])
-        density = space.density(_joint(summed.target if summed else target))
+        density = space.density(log_joint(summed.target if summed else target))
         integers = [v for v in target.unknowns if v.integer and v in density.variables]
         self._variables, self._reals = [*space.free, *integers], space.size
         self._coordinates, self._density = Evaluator([*space.present, *integers]), Evaluator([density])

@@ -100,10 +100,7 @@ def code_digest() -> str:
 
 def plan_digest(program: Program, requests: Sequence[Request]) -> str:
     """Equal where a chain's memory means the same: the same code has compiled the same calls on the same variables."""
-    pending = [instruction for tape in program.tapes.values() for instruction in tape]
-    for instruction in pending:
-        pending += instruction.body
-    calls = [(x.label, "" if isinstance(x.kernel, PythonCall) else x.kernel.name) for x in pending]
+    calls = [(x.label, "" if isinstance(x.kernel, PythonCall) else x.kernel.name) for x in program.instructions]
     return digest(
         code_digest(),
         calls,
