@@ -19,7 +19,7 @@ from pymc_gibbs.plan.warm_up.account import Concern
 
 MOST_RHAT = 1.01
 MOST_GROWTH, MOST_BYTES = 100, 2**32  # the caps on work and on memory
-MARGIN, LEAST_STEP, MOST_STEP = 1.1, 1.1, 4.0  # ratios of draws
+MARGIN, LEAST_STEP, MOST_STEP = 1.1, 1.1, 2.0  # ratios of draws; a short run's shortfall is too noisy for a longer step
 CAUTION = 0.8  # the power of a shortfall by which a run grows: the worst of noisy estimates overstates it
 # An estimate of ESS has a standard error of about twice its root. A run must pass by that, or it would stop by luck.
 LUCK = 2.0

@@ -96,7 +96,7 @@ class Run:
             rngs = get_random_generator(call.random_seed).spawn(call.chains)
             self._jobs = [_job(call, assignments, k, rng, warm) for k, rng in enumerate(rngs)]
             stage = None
-        stage = stage or Stage(may_end=call.tune is None and not call.keeps_warmup)
+        stage = stage or Stage(may_end=self._settings["may_end"])
         minor_modes = MinorModes(posterior.target) if self._compiled.probes and not stage.passed else None
         (first, *others), has_draws = (
             assignments,

@@ -1,6 +1,7 @@
 """Independence Metropolis over a block, from a `Mixture` that warm-up fits and then freezes."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ from pymc_gibbs.plan.smooth.reparameterisation import BlockSampler, Reparameteri
 from pymc_gibbs.plan.tuner import Report
 from pymc_gibbs.plan.update import Refused, Sampler, Update
 from pymc_gibbs.runtime.program import Machine
+from pymc_gibbs.runtime.record import Record
 from pymc_gibbs.runtime.statements import Assign, Run, Statement
 
 MOST_ELEMENTS = 64  # unless the data are tall
@@ -32,6 +34,7 @@ RAREST_WALKS = 32  # tries for each; they then cost next to nothing
 MOST_TRIES, MOST_SHARE = 8, 0.6  # a sweep; and their work, as a share of the rest of the sweep's
 WALK_OVER_QUEUED = 4  # the cost of a step that is evaluated alone, in those that are evaluated together
 STICKING = 0.5  # the share of accepted proposals that count, since rejections come in runs
+MOST_TRIED = 400  # points to fit to; a quadratic in a dozen hyperparameters has 91 terms
 LEAST_WEIGHED = 200  # proposals; among fewer, any weight may stand out
 
 
@@ -46,6 +49,7 @@ def by_independence(coordinates: Reparameterisation, learns_from_gradients: bool
         log_density = coordinates.log_density(differentiate=learns_from_gradients)
     except Refused:
         log_density = coordinates.log_density(differentiate=False)
+    log_density = replace(log_density, height=[*log_density.height, *coordinates.beside_height(log_density.value)])
     space = coordinates.space
     names = [v.name for v, free in zip(space.block, space.free, strict=True) for _ in range(free.size)]
     return coordinates.moved_by(IndependenceSampler(log_density, names if log_density.alone else ()))
@@ -87,9 +91,12 @@ class IndependenceSampler(BlockSampler):
         self.memory = Var("state of Metropolis", LAST_AT + 2 * p + Learnt.SIZE)
         self.components, self.last_density = Var("proposal", memory_size(p)), self._setting("density")
         queue = Var("queue of proposals", count * (p + 3)) if count else constant(0.0)
+        # Without gradients, the densities that it has found say far more of the shape than its draws do.
+        learns = adapts and log_density.alone and log_density.gradient is None
+        self._tried = Record([log_density.u, log_density.value], rows=MOST_TRIED) if learns else None
         self.move = Run(
             independence_metropolis, p, count, self.memory, self.components, Work(2 * p), queue,
-            log_density.u, log_density.value, log_density.height,
+            log_density.u, log_density.value, [*log_density.height, *(self._tried.statements if self._tried else ())],
         )  # fmt: skip
         if isinstance(queue, Var):
             self.move = Run(repeat, 1, [*self._refill(queue), self.move])
@@ -179,7 +186,9 @@ class IndependenceSampler(BlockSampler):
             return
         if (rows := self.log_density.fresh_rows(machine, learnt, record)) is not None:
             draws, gradients = np.hsplit(rows, [self.size])
-            if fit := self._mixture(machine).refitted(draws, gradients if gradients.size and settings.alone else None):
+            exact = gradients if gradients.size and settings.alone else None
+            tried = self._tried.latest(machine, MOST_TRIED) if self._tried else None
+            if fit := self._mixture(machine).refitted(draws, exact, tried):
                 self._use(machine, fit)
 
     def _best_tries(self, machine: Machine, sweep: float) -> int:

@@ -6,6 +6,7 @@ factorisation, a gradient needs only the determinant's.
 """
 
 from collections.abc import Sequence
+from functools import cached_property
 
 from pymc_gibbs.algebra.expression import Node, Var, add, substitute, total
 from pymc_gibbs.algebra.functions import equal, function, less, require
@@ -13,6 +14,7 @@ from pymc_gibbs.algebra.optimise import optimise
 from pymc_gibbs.algebra.terms import depends
 from pymc_gibbs.kernels.core.sweeps import optional
 from pymc_gibbs.plan.schedule import Control
+from pymc_gibbs.plan.smooth.drawn_ahead import DrawnAhead, drawn_ahead
 from pymc_gibbs.plan.smooth.reparameterisation import BlockSampler, Reparameterisation, in_brief
 from pymc_gibbs.plan.smooth.space import Space
 from pymc_gibbs.plan.target import Target
@@ -55,11 +57,24 @@ class Marginal(Reparameterisation):
         conditional = Conditional("other", {}, [factor.logp for factor in view.factors], probe=space.nudge())
         super().__init__(space, density, view, conditional)
         self.also_moved = redraw.variables
-        self._redraw = control.deferring(redraw.statements) if control and not needs else redraw.statements
+        self._redraw, self._control = redraw, None if needs else control
+
+    def _if_read(self, statements: Sequence[Statement]) -> list[Statement]:
+        return self._control.deferring(statements) if self._control else list(statements)
+
+    @cached_property
+    def _ahead(self) -> DrawnAhead | None:
+        return drawn_ahead(self._redraw, self.space)
+
+    def beside_height(self, value: Var) -> list[Statement]:
+        return self._if_read(self._ahead.draw(value)) if self._ahead else []
 
     def method(self, sampler: BlockSampler) -> str:
         name = "Metropolis" if sampler.kind is Sampler.METROPOLIS else sampler.method
         return f"{name} with {in_brief(self.also_moved)} integrated out"
 
     def statements(self, sampler: BlockSampler) -> list[Statement]:
-        return [Run(optional, super().statements(sampler), sometimes=True), *self._redraw]
+        move = Run(optional, super().statements(sampler), sometimes=True)
+        if self._ahead and sampler.kind is Sampler.METROPOLIS:
+            return [self._ahead.forget, move, *self._if_read(self._ahead.kept_or(self._redraw.statements))]
+        return [move, *self._if_read(self._redraw.statements)]

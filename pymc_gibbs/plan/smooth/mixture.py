@@ -62,10 +62,10 @@ class Mixture:
         masses = np.maximum(shares / shares.sum() - EVEN / modes, 0) / (1 - EVEN)
         return cls(proposals, masses)
 
-    def refitted(self, points: np.ndarray, gradients: np.ndarray | None) -> "Mixture | None":
+    def refitted(self, points: np.ndarray, gradients: np.ndarray | None, tried: np.ndarray | None) -> "Mixture | None":
         """Each mode's component is fitted to the draws that it explains best, if there are enough."""
         if len(self.modes) == 1:
-            proposal = fit_proposal(points, gradients)
+            proposal = fit_proposal(points, gradients, tried)
             return replace(self, modes=[proposal]) if proposal else None
         nearest, modes = np.argmax([mode.log_density(points) for mode in self.modes], 0), list(self.modes)
         for k, mode in enumerate(self.modes):

@@ -6,13 +6,15 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
+from scipy import special
 
 from pymc_gibbs.plan.smooth.metric import fit_metric
 from pymc_gibbs.plan.smooth.skew import Skew, fit_skew, straight
 
 HEAVY_TAILS = 5.0
-# Too narrow a proposal costs far more than too wide a one; and a fit without gradients is rough.
+# Too narrow a proposal costs far more than too wide a one; and a fit to the draws alone is rough.
 MARGIN, ROUGH_MARGIN, MOST_MARGIN = 0.2, 0.4, 0.15
+BULK = 0.999  # of a normal; points beyond it would pull a quadratic away from where the draws are
 
 
 @dataclass(frozen=True)
@@ -52,21 +54,27 @@ def lightest_tails(size: int) -> float:
     return 10.0 + 5 * size
 
 
-def fit_proposal(points: np.ndarray, gradients: np.ndarray | None = None) -> Proposal | None:
-    """The skew, the kind of fit and the tails under which each half of the draws best predicts the other."""
+def fit_proposal(
+    points: np.ndarray, gradients: np.ndarray | None = None, tried: np.ndarray | None = None
+) -> Proposal | None:
+    """The skew, the kind of fit and the tails under which each half of the draws best predicts the other.
+
+    Each row that was `tried` is any point, and then the log density there.
+    """
     p, half = points.shape[1], len(points) // 2
     tails = np.unique(np.minimum([HEAVY_TAILS, 9.0, 16.0, 30.0, 60.0, np.inf], lightest_tails(p)))
     skew = fit_skew(points, of_scales=gradients is None)
     y, slope, bend = skew.straighten(points)
     rows = y if gradients is None else np.hstack([y, gradients * slope + bend / slope])
-    early, late = dict(_normals(rows[:half], p)), dict(_normals(rows[half:], p))
+    known = {} if tried is None else dict(_normal_through(tried, skew))
+    early, late = known | dict(_normals(rows[:half], p)), known | dict(_normals(rows[half:], p))
     scores = {k: _scores(*early[k], y[half:], tails) + _scores(*late[k], y[:half], tails) for k in early if k in late}
-    whole = {kind: normal for kind, normal in _normals(rows, p) if kind in scores}
+    whole = {kind: normal for kind, normal in (*known.items(), *_normals(rows, p)) if kind in scores}
     if not whole:
         return None
     kind = max(whole, key=lambda kind: scores[kind].max())
     nu = float(tails[scores[kind].argmax()])
-    margin = min((ROUGH_MARGIN if gradients is None else MARGIN) / np.sqrt(p), MOST_MARGIN)
+    margin = min((ROUGH_MARGIN if gradients is None and kind not in known else MARGIN) / np.sqrt(p), MOST_MARGIN)
     return Proposal(whole[kind][0], whole[kind][1] * _narrowing(nu) * (1 + margin), nu, skew)
 
 
@@ -86,6 +94,25 @@ def _normals(rows: np.ndarray, p: int) -> Iterator[tuple[str, tuple[np.ndarray, 
         if np.isfinite(metric.centre).all():
             with contextlib.suppress(np.linalg.LinAlgError):
                 yield "gradients", (metric.centre, np.linalg.cholesky(metric.covariance()))
+
+
+def _normal_through(tried: np.ndarray, skew: Skew) -> Iterator[tuple[str, tuple[np.ndarray, np.ndarray]]]:
+    """The normal whose log density best fits those that are known, by least squares. It has no Monte Carlo error."""
+    p = tried.shape[1] - 1
+    tried = tried[np.isfinite(tried).all(1)]
+    with np.errstate(all="ignore"):
+        y, slope, _ = skew.straighten(tried[:, :p])
+        heights = np.nan_to_num(tried[:, p] + np.log(slope).sum(1), nan=-np.inf, posinf=-np.inf)
+        heights -= heights.max(initial=-np.inf)
+    near, (i, j) = heights > -special.gammaincinv(p / 2, BULK), np.triu_indices(p)
+    design = np.column_stack([y[near][:, i] * y[near][:, j], y[near], np.ones(near.sum())])
+    if len(design) < 2 * design.shape[1]:
+        return
+    with contextlib.suppress(np.linalg.LinAlgError):
+        coefficients, upper = np.linalg.solve(design.T @ design, design.T @ heights[near]), np.zeros((p, p))
+        upper[i, j] = coefficients[: i.size]
+        covariance = np.linalg.inv(-(upper + upper.T))
+        yield "heights", (covariance @ coefficients[i.size : -1], np.linalg.cholesky(covariance))
 
 
 def _scores(centre: np.ndarray, factor: np.ndarray, points: np.ndarray, tails: np.ndarray) -> np.ndarray:

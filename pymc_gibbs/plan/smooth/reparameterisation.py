@@ -53,6 +53,10 @@ class Reparameterisation:
             raise Refused(self._differentiated)
         return self._differentiated
 
+    def beside_height(self, value: Var) -> list[Statement]:
+        """What Metropolis runs after each density that it finds, to share that work."""
+        return []
+
     def method(self, sampler: BlockSampler) -> str:
         return sampler.method
 

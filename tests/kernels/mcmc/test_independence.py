@@ -109,3 +109,16 @@ def test_proposals_leave_the_far_tail_of_a_scale_near_zero():
     proposal = fit_proposal(draws(np.random.default_rng(0), 250, 1))
     starts = np.full((500, 1), np.log(1e-6))
     assert (one_step_from_each(starts, log_half_normal, only(proposal)) != starts).mean() > 0.3
+
+
+def test_known_densities_give_a_normal_exactly_from_few_draws():
+    rng, centre = np.random.default_rng(0), np.array([3.0, -1.0, 0.5])
+    truth = stats.multivariate_normal(centre, 1e-4 * np.array([[1, 0.6, 0], [0.6, 2, -0.3], [0, -0.3, 0.5]]))
+    points, elsewhere = truth.rvs(40, rng), centre + 0.012 * rng.normal(size=(60, 3))
+    tried = np.column_stack([elsewhere, truth.logpdf(elsewhere) - 1e5])
+    tried[:3, -1] = -np.inf, np.nan, -1e300
+    proposal = fit_proposal(points, None, tried).unskewed()
+    np.testing.assert_allclose(proposal.centre, centre, atol=1e-8)
+    ratios = np.linalg.eigvals(np.linalg.solve(truth.cov, proposal.factor @ proposal.factor.T))
+    np.testing.assert_allclose(ratios, ratios[0], 1e-5)
+    assert 1 < ratios[0] < 1.3
