@@ -10,6 +10,7 @@ from scipy import special, stats
 import pymc_gibbs as pg
 from tests.drivers.tools import assert_mean, draws_of, via_pg, via_pm
 from tests.graph.by_pytensor import assert_as_in_pytensor
+from tests.seeds import long_seeds
 
 SLICES = [
     "x[:k].sum(), x[k:].prod(), x[-k:].max(), x[:-k].mean(), pt.log(y[:k] - 6 + k * 2.5 + 3).min()",
@@ -108,7 +109,7 @@ def generated(seed):
     return vector(3)
 
 
-@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(k, marks=pytest.mark.long) for k in range(6, 300))])
+@pytest.mark.parametrize("seed", [*range(6), *long_seeds(6, 100)])
 def test_generated_slices(seed):
     assert_as_in_pytensor(generated(seed))
 

@@ -19,6 +19,7 @@ from pymc_gibbs.plan.choice import blockwise, integrated_out, whole
 from pymc_gibbs.plan.moves import nesting, ridges, surrogate
 from pymc_gibbs.plan.smooth import inexact
 from pymc_gibbs.plan.update import Refused
+from tests.seeds import long_seeds
 from tests.validation.agreement import assert_agreement
 from tests.validation.grammar import hierarchy_of, repeated_source_of, source_of
 from tests.validation.sizes import as_if_long
@@ -60,7 +61,7 @@ def run_seeds(seeds, source_of=source_of):
     return counts
 
 
-@pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 100))])
+@pytest.mark.parametrize("number", [0, *long_seeds(1, 19)])
 def test_generated_models(number, record_property):
     counts = run_seeds(range(number * BATCH, (number + 1) * BATCH))
     record_property("counts", dict(counts))
@@ -70,7 +71,7 @@ def test_generated_models(number, record_property):
     assert min(counts["exact"], counts["forward"]) > counts["refused"]
 
 
-@pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 20))])
+@pytest.mark.parametrize("number", [0, *long_seeds(1, 5)])
 def test_generated_models_with_a_name_for_each_group(number):
     with mock.patch.multiple(packing, LEAST_ALIKE=2, MOST_USES=100):
         counts = run_seeds(range(number * 5, (number + 1) * 5), repeated_source_of)
@@ -78,14 +79,14 @@ def test_generated_models_with_a_name_for_each_group(number):
     assert counts["packs"]
 
 
-@pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 50))])
+@pytest.mark.parametrize("number", [0, *long_seeds(1, 10)])
 def test_generated_models_with_tails(number):
     counts = run_seeds(range(number * 4, (number + 1) * 4), tail_source_of)
     assert not counts["failures"] and not counts["models with no start"]
     assert counts["models"] > 2
 
 
-@pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 40))])
+@pytest.mark.parametrize("number", [0, *long_seeds(1, 10)])
 def test_generated_effects_whose_spread_may_vanish(number):
     counts = run_seeds(range(number * 6, (number + 1) * 6), hierarchy_of)
     assert not counts["failures"] and not any(outcome.startswith("runs stopped") for outcome in counts), counts

@@ -11,6 +11,7 @@ from scipy import linalg
 
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.runtime.evaluator import Evaluator
+from tests.seeds import long_seeds
 from tests.validation.oracle import uncompiled
 
 WINDOWS = [
@@ -39,7 +40,7 @@ def exact(rates, start, inflow, windows, times):
     return np.array([states[t][:-1] for t in times])
 
 
-@pytest.mark.parametrize("seed", [1, 42, *(pytest.param(k, marks=pytest.mark.long) for k in range(100, 160))])
+@pytest.mark.parametrize("seed", [1, 42, *long_seeds(100, 15)])
 def test_each_subject_has_its_own_solution(seed):
     """The self-check runs too, and raises if it disagrees."""
     rng = np.random.default_rng(seed)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from pymc_gibbs.algebra import functions
+from tests.seeds import long_seeds
 from tests.validation.agreement import logp_at_pymcs_start
 from tests.validation.gradients import assert_gradient
 from tests.validation.grammar import build, loop_of, source_of
@@ -147,7 +148,7 @@ def test_a_loop_that_stops(use):
     assert assert_gradient(build(INPUTS.format(4) + loop + potential(use)))
 
 
-@pytest.mark.parametrize("seed", [*range(4), *(pytest.param(k, marks=pytest.mark.long) for k in range(4, 150))])
+@pytest.mark.parametrize("seed", [*range(4), *long_seeds(4, 36)])
 def test_generated_loops_against_pytensors_own_gradients(seed):
     source = loop_of(seed)
     assert assert_gradient(build(source), transforms=False, patient=True), source

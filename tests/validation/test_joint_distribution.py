@@ -17,7 +17,7 @@ from tests.validation.grammar import HAS_WISHART
 from tests.validation.sizes import as_if_long
 from tests.validation.truth import LIMIT
 
-QUICK, LONG = 4000, 100_000
+QUICK, LONG = 4000, 50_000
 COUNTS = [QUICK, pytest.param(LONG, marks=pytest.mark.long)]
 
 

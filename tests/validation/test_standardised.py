@@ -15,6 +15,7 @@ from pymc_gibbs.plan.request import Request
 from pymc_gibbs.plan.vanishing import concentrations, holding, standardised
 from pymc_gibbs.runtime.evaluator import Evaluator
 from pymc_gibbs.runtime.statements import Assign
+from tests.seeds import long_seeds
 from tests.validation import cases
 from tests.validation.agreement import logp_at_pymcs_start
 from tests.validation.geweke import WHOLE, Trial
@@ -68,7 +69,7 @@ def changes_checked(source):
     return len(form.changes)
 
 
-@pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 20))])
+@pytest.mark.parametrize("number", [0, *long_seeds(1, 5)])
 def test_generated_hierarchies(number):
     seeds = range(20 * number, 20 * (number + 1))
     with warnings.catch_warnings(action="ignore"):

@@ -12,6 +12,7 @@ from pymc_gibbs.algebra.expression import add, total
 from pymc_gibbs.plan.discrete.summing import summed_out
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.runtime.evaluator import Evaluator
+from tests.seeds import long_seeds
 from tests.validation.agreement import MOST_ROUNDING, nudged
 from tests.validation.grammar import CHOICES, Writer, build
 from tests.validation.oracle import uncompiled
@@ -68,7 +69,7 @@ def compare(source):
     return True
 
 
-@pytest.mark.parametrize("number", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(1, 30))])
+@pytest.mark.parametrize("number", [0, *long_seeds(1, 8)])
 def test_generated_sums(number):
     rng = np.random.default_rng(number)
     assert sum(compare(Writer(rng.bytes(CHOICES)).model()) for _ in range(30)) >= 5

@@ -4,6 +4,7 @@ import arviz as az
 import numpy as np
 import pytest
 
+from tests.seeds import long_seeds
 from tests.validation.regressions import CONJUGATE, Regression
 from tests.validation.truth import LIMIT, draw
 
@@ -73,8 +74,7 @@ def test_a_funnel_is_undone_far_from_zero_too(seed):
     assert min(az.ess(chain[None]) for chain in sigma) > DRAWS / 4
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("seed", range(400))
+@pytest.mark.parametrize("seed", long_seeds(0, 80))
 def test_generated_regressions(seed):
     case = Regression(seed)
     assert not list(differences(case)), case

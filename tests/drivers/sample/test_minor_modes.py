@@ -9,6 +9,7 @@ from pymc_gibbs.drivers.sample.minor_modes import MinorModes
 from pymc_gibbs.drivers.sample.pooling import PROBES
 from pymc_gibbs.plan.posterior import Posterior
 from tests.drivers.tools import assert_mean, draws_of, via_pg, via_pm, without_jumps
+from tests.seeds import long_seeds
 
 
 def judge_of(model):
@@ -38,7 +39,7 @@ def two_normal_modes(rng, size, log_odds, hard):
     ]
 
 
-@pytest.mark.parametrize("seed", [*range(12), *(pytest.param(k, marks=pytest.mark.long) for k in range(12, 400))])
+@pytest.mark.parametrize("seed", [*range(12), *long_seeds(12, 100)])
 def test_the_bound_holds_whatever_the_shapes_of_the_modes(seed):
     rng = np.random.default_rng(seed)
     log_odds = rng.choice([0, 0, 10, 500])

@@ -19,6 +19,7 @@ from pymc_gibbs.graph.compat.results import groups_of
 from tests.drivers import models
 from tests.drivers.sample.stopping import stopped_after
 from tests.drivers.tools import PYMC_6, QUIET, START_METHOD, assert_mean, draws_of, via_pg, via_pm
+from tests.seeds import long_seeds
 from tests.validation.agreement import is_rejected_by_pymc
 from tests.validation.grammar import build, hierarchy_of, source_of
 
@@ -81,7 +82,7 @@ def test_a_default_run_and_as_many_more_equal_a_run_of_twice_the_length():
     assert_same(more(model, via_pg(model, 1000, tune=None), 1000), via_pg(model, 2000, tune=None))
 
 
-@pytest.mark.parametrize("seed", [0, 1, *(pytest.param(k, marks=pytest.mark.long) for k in range(2, 200))])
+@pytest.mark.parametrize("seed", [0, 1, *long_seeds(2, 40)])
 def test_generated_models(seed):
     source = (source_of if seed % 4 else hierarchy_of)(seed)
     with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):

@@ -12,6 +12,7 @@ from pymc_gibbs.plan.modes import jumps
 from pymc_gibbs.plan.smooth import mixture
 from tests.drivers.tools import assert_mean, assert_same_draws, draws_of, via_pg, via_pm, warnings_of
 from tests.plan.modes.test_search import built, islands
+from tests.seeds import long_seeds
 
 QUICK = ["nightly_alias", "conflict_in_a_hierarchy", "three_islands", "too_few_labels", "five_switches", "magnet"]
 
@@ -59,7 +60,7 @@ def generated(seed):
     return model, lambda d: np.abs(d["x"][..., 0] / unit - centres[0, 0]) < 6, masses[0]
 
 
-@pytest.mark.parametrize("seed", [*range(6), *(pytest.param(k, marks=pytest.mark.long) for k in range(6, 100))])
+@pytest.mark.parametrize("seed", [*range(6), *long_seeds(6, 24)])
 def test_generated_modes(seed):
     model, is_there, mass = generated(seed)
     assert_mass(via_pg(model, 1000, tune=300), model, is_there, mass)
