@@ -55,6 +55,64 @@ def nightly_alias():
     return lambda d: d["frequency"] > 0.5, special.softmax(_cycle(t, y, grid, np.ones(1), np.zeros(1))) @ (grid > 0.5)
 
 
+def _regimes(counts, changes):
+    """Log rates that change at sorted times. The prior is tilted so that a late first change has a mass of 0.3."""
+    n, grid = counts.size, np.linspace(-6, 8, 701)
+    sums = np.vstack([0 * grid, stats.poisson.logpmf(counts[:, None], np.exp(grid)).cumsum(0)])
+    spans = special.logsumexp(sums - sums[:, None] + stats.norm.logpdf(grid, 0, 2), -1)
+    spans[np.tril_indices(n + 1)] = -np.inf
+    rest = spans[:, n]
+    for _ in range(changes - 1):
+        rest = special.logsumexp(spans + rest, 1)
+    logp, is_late = spans[0] + rest, np.arange(n + 1) >= 1.5 * n / (changes + 2)
+    tilt = special.logit(0.3) - special.logsumexp(logp[is_late]) + special.logsumexp(logp[~is_late])
+    times = [pm.DiscreteUniform(f"change {k}", 1, n - 1) for k in range(changes)]
+    for k, (earlier, later) in enumerate(itertools.pairwise(times)):
+        pm.Potential(f"order {k}", pt.switch(earlier < later, 0, -np.inf))
+    pm.Potential("tilt", tilt * (times[0] >= is_late.argmax()))
+    level = pm.Normal("level", 0, 2, shape=changes + 1)
+    log_rate = level[changes]
+    for k in reversed(range(changes)):
+        log_rate = pt.switch(np.arange(n) < times[k], level[k], log_rate)
+    pm.Poisson("y", pt.exp(log_rate), observed=counts)
+    return lambda d: d["change 0"] >= is_late.argmax(), 0.3
+
+
+def _high_and_low(spells, length):
+    return np.random.default_rng(0).poisson(np.repeat(np.resize([3, 9], spells), length))
+
+
+@MODELS.add
+def a_rise_or_a_fall():
+    """The rates are not conjugate, and there is one change point too few."""
+    return _regimes(_high_and_low(3, 30), 1)
+
+
+@MODELS.add
+def two_of_three_changes():
+    return _regimes(_high_and_low(4, 20), 2)
+
+
+@MODELS.add
+def three_of_four_changes():
+    """There are too many states to sum out."""
+    return _regimes(_high_and_low(5, 16), 3)
+
+
+@MODELS.add
+def one_of_two_lags():
+    """The predictor acts at two of ninety lags, with opposite signs."""
+    rng, t, slopes = np.random.default_rng(1), np.arange(90, 290), np.linspace(-1, 1, 801)
+    x = rng.normal(size=290)
+    y = rng.poisson(np.exp(1 + 0.3 * x[t - 5] - 0.3 * x[t - 86]))
+    rows = [stats.poisson.logpmf(y[:, None], np.exp(1 + slopes * x[t - k, None])).sum(0) for k in range(90)]
+    logp = special.logsumexp(rows + stats.norm.logpdf(slopes), 1)
+    weights = np.exp(np.where(np.arange(90) < 45, logp[86] - logp[5], 0))
+    lag = pm.Categorical("lag", weights / weights.sum())
+    pm.Poisson("y", pt.exp(1 + pm.Normal("slope") * pt.as_tensor(x)[t - lag]), observed=y)
+    return lambda d: d["lag"] < 45, special.softmax(logp + np.log(weights))[:45].sum()
+
+
 def _conflict(loglik):
     mu = pm.StudentT("mu", 6, mu=0, sigma=1)
     pm.StudentT("report", 6, mu=mu, sigma=1, observed=60.0)

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pymc_gibbs.algebra.calls import Call, Work, adjoint, call, elementwise_call
-from pymc_gibbs.algebra.expression import Node, take
+from pymc_gibbs.algebra.expression import Node, concatenate, constant, take
 from pymc_gibbs.algebra.functions import equal, exp
 from pymc_gibbs.algebra.square import (
     LARGE,
@@ -22,7 +22,7 @@ from pymc_gibbs.algebra.square import (
     solve_upper,
     transpose,
 )
-from pymc_gibbs.algebra.walks import sums_from_the_end, width_of
+from pymc_gibbs.algebra.walks import running_sums, sums_from_the_end, width_of
 from pymc_gibbs.kernels.linalg import batched, blas, cholesky, dense, products, sparse_cholesky
 from pymc_gibbs.kernels.math import rows
 from pymc_gibbs.kernels.math.functions import log_ndtr_between
@@ -59,6 +59,13 @@ def _of_maximum(node: Call, position: int, pull: Node) -> Node:
 @adjoint(rows.row_cumsum)
 def _of_cumsum(node: Call, position: int, pull: Node) -> Node:
     return sums_from_the_end(pull, width_of(node))
+
+
+@adjoint(rows.split_sums)
+def _of_split_sums(node: Call, position: int, pull: Node) -> Node:
+    if position:
+        return concatenate([sums_from_the_end(pull, pull.size), constant(0.0)])
+    return concatenate([constant(0.0), running_sums(pull, pull.size)])
 
 
 @adjoint(dense.batch_product)

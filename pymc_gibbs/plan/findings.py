@@ -34,6 +34,12 @@ class Unfinished(NamedTuple):
     variable: str
 
 
+class Unsearched(NamedTuple):
+    """A change point or the like, which its continuous neighbours pin. Nothing moves them together, or searches."""
+
+    variable: str
+
+
 class Unmoved(NamedTuple):
     """An indicator kept one `value`, and no search showed that the others have no mass."""
 
@@ -48,4 +54,4 @@ class RoundTrips(NamedTuple):
     levels: int
 
 
-Finding = HeavyWeight | FoundMode | Unfinished | Unmoved | RoundTrips
+Finding = HeavyWeight | FoundMode | Unfinished | Unsearched | Unmoved | RoundTrips

@@ -1,4 +1,4 @@
-"""Whether warm-up has seen modes that the chains do not cross, so that the run is to begin again with tempering."""
+"""Whether warm-up has seen modes that the chains do not cross, or cannot look for them, and so needs tempering."""
 
 from collections.abc import Sequence
 
@@ -7,7 +7,7 @@ import numpy as np
 from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.drivers.mirrors import gap_between_chains, sorted_within_draws
 from pymc_gibbs.drivers.sample.chain_job import Progress
-from pymc_gibbs.plan.findings import FoundMode
+from pymc_gibbs.plan.findings import FoundMode, Unsearched
 from pymc_gibbs.plan.tempering import FIRST_LEVELS
 from pymc_gibbs.plan.warm_up.account import notable, uncrossed
 from pymc_gibbs.plan.warm_up.trial import MOST_WORK
@@ -28,6 +28,8 @@ def check_crossing(chains: Sequence[Progress], variables: Sequence[Var], has_lab
     cost = max(chain.selections[0].ranks[0].cost for chain in chains)
     if not cost * FIRST_LEVELS * LEAST_ROUNDS <= MOST_WORK:
         return
+    for pinned in [x for x in chains[0].findings if isinstance(x, Unsearched)]:
+        raise Uncrossed(pinned.variable)
     for chain in chains:
         for mode, _ in uncrossed(chain.findings, LEAST_ARRIVALS):
             raise Uncrossed(mode.variable)

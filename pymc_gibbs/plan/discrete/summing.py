@@ -5,20 +5,27 @@ import copy
 from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pymc_gibbs.algebra.expression import Node, Var, substitute, walk
+import numpy as np
+
+from pymc_gibbs.algebra.batching import at_each
+from pymc_gibbs.algebra.expression import Node, Var, add, substitute, walk
 from pymc_gibbs.algebra.functions import log_sum_exp
+from pymc_gibbs.algebra.square import row_sums
 from pymc_gibbs.algebra.terms import Term, free_part
 from pymc_gibbs.graph.factor import Factor
+from pymc_gibbs.graph.ops.reductions import log_sum_exp as log_sum_exp_by_row
 from pymc_gibbs.plan.discrete.forest import read_forest
 from pymc_gibbs.plan.discrete.series import read_series
 from pymc_gibbs.plan.discrete.structure import is_free_integer, linked_labels
 from pymc_gibbs.plan.labels import class_logits, label_update, unheld_rows, value_count
+from pymc_gibbs.plan.rules.change_point import change_point_logits
 from pymc_gibbs.plan.schedule import Control, in_sequence
 from pymc_gibbs.plan.target import Target
-from pymc_gibbs.plan.update import Block, Refused, Update, View
+from pymc_gibbs.plan.update import Block, Refused, Sampler, Update, View
 
 MOST_CLASSES = 64
 MOST_NODES = 5000  # over all values; sums within sums multiply
+MOST_TABULATED = 200_000  # values times rows: a millisecond or so for each density
 FEW_FOR_A_SERIES = 12  # values
 
 
@@ -77,9 +84,24 @@ def _sum(view: View, terms: Sequence[Term], group: Sequence[Var]) -> tuple[list[
 def _finite_sum(view: View, terms: Sequence[Term], group: Sequence[Var]) -> tuple[list[Node], Update]:
     x = group[0]
     nodes = sum(1 for _ in walk((term.statistic for term in terms), lambda node: x in node.variables))
-    if len(group) == 1 and nodes * min(value_count(x), MOST_CLASSES) > MOST_NODES:
+    is_long = len(group) == 1 and nodes * min(value_count(x), MOST_CLASSES) > MOST_NODES
+    if len(group) == x.size == 1 and (is_long or value_count(x) > MOST_CLASSES):
+        table, sampler = _table_of_logits(terms, x)
+        return [log_sum_exp_by_row(table, table.size)], label_update(x, [table], view, sampler)
+    if is_long:
         raise Refused("its sum would be too long an expression")
     if len(group) == 1 and value_count(x) <= MOST_CLASSES and (logits := class_logits(terms, x)):
         return [log_sum_exp(logits), unheld_rows(terms, x)], label_update(x, logits, view)
     forest = read_forest(terms, group)
     return [forest.log_sum], forest.update(view)
+
+
+def _table_of_logits(terms: Sequence[Term], x: Var) -> tuple[Node, Sampler]:
+    """For each value of a scalar: by running sums if it is a change point, and else by a pass over the rows."""
+    if (table := change_point_logits(terms, x)) is not None:
+        return table, Sampler.RUNNING_SUMS
+    widest = max(node.size for node in walk((term.statistic for term in terms), lambda node: x in node.variables))
+    if value_count(x) * widest > MOST_TABULATED:
+        raise Refused("it has too many values for its data")
+    values = {x: x.lower + np.arange(value_count(x))[:, None]}
+    return add(*(row_sums(at_each(weight * y, values), y.size) for weight, y in terms)), Sampler.ENUMERATION

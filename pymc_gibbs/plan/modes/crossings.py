@@ -12,6 +12,7 @@ from pymc_gibbs.plan.choice.plain import CANNOT, PlainSweep, moved_by, names_of,
 from pymc_gibbs.plan.discrete.summing import Summed, summed_out
 from pymc_gibbs.plan.modes.jumps import Jumps
 from pymc_gibbs.plan.modes.landscape import Landscape
+from pymc_gibbs.plan.modes.pinned import Pinned, pinned_choices
 from pymc_gibbs.plan.modes.search import Chart, Search
 from pymc_gibbs.plan.modes.stillness import Stillness
 from pymc_gibbs.plan.modes.structure import Structure, spins_of, structure_of, switches_of
@@ -73,14 +74,17 @@ def plan_modes(plain: PlainSweep, candidates: Sequence[Candidate]) -> Modes:
     if "jump" not in plain.request.moves:
         return Modes(refused={SEARCH: "accelerate leaves out 'jump'"})
     switches, modes = switches_of(plain), Modes()
-    stillness = Stillness(switches) if switches else None
+    stillness, unchecked = Stillness(switches) if switches else None, (View([], []), Conditional("other", {}, []))
     try:
         moves = [update for candidate in candidates for update in candidate.updates]
         _add_search(modes, plain, moves, switches or spins_of(plain), stillness)
     except CANNOT as obstacle:
         modes.refused = {SEARCH: reason_of(obstacle)}
+        for v in pinned_choices(plain)[:1]:
+            modes.crossings.append(
+                Crossing(Update((v,), "no search", [], *unchecked, tuners=(Pinned(v),)), constant(0.0))
+            )
     if stillness:
-        unchecked = View([], []), Conditional("other", {}, [])
         watch = Update(tuple(switches), "watching for a change", stillness.statements, *unchecked, tuners=(stillness,))
         modes.crossings.append(Crossing(watch, stillness.is_on))
     return modes

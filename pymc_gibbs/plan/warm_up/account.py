@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 from scipy import special
 
-from pymc_gibbs.plan.findings import Finding, FoundMode, HeavyWeight, RoundTrips, Unfinished, Unmoved
+from pymc_gibbs.plan.findings import Finding, FoundMode, HeavyWeight, RoundTrips, Unfinished, Unmoved, Unsearched
 from pymc_gibbs.plan.warm_up.adaptation import Rank
 
 NOTABLE_MASS = 0.025  # as much as lies beyond the usual interval's end
@@ -51,6 +51,9 @@ def concerns(accounts: Sequence[Account]) -> list[Concern]:
         found.append(Concern(mode.variable, evidence, remedy))
     if not (trips and min(trips) >= LEAST_TRIPS) and (variable := _still_finding(findings)):
         found.append(Concern(variable, "the search was still finding new modes when it ended", remedy))
+    for pinned in [x for x in findings if isinstance(x, Unsearched) and not trips][:1]:
+        evidence = "it moves only given the parameters that it switches, and nothing searched for its other modes"
+        found.append(Concern(pinned.variable, evidence, remedy))
     if trips and min(trips) < LEAST_TRIPS:
         evidence = f"a chain's replicas made only {min(trips)} round trips, which may be too few to weigh the modes"
         found.append(Concern("tempering", evidence, "Raise tune and draws"))
