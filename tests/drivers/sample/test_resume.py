@@ -179,6 +179,20 @@ def test_another_model_is_refused_by_name(fit, change, name):
         more(counts_in_groups(**change), fit[1], 10)
 
 
+@pytest.mark.parametrize("name", ["wall", "x"])
+def test_a_bound_that_has_moved_is_refused_though_no_draw_was_near_it(name):
+    def walled(wall=50.0, x=60.0):
+        with pm.Model() as model:
+            value = pm.TruncatedNormal("x", upper=x, default_transform=None)
+            pm.Potential("wall", pt.switch(value < wall, 0, -np.inf))
+        return model
+
+    first = via_pg(walled(), 5)
+    assert more(walled(), first, 5)["posterior"].sizes["draw"] == 10
+    with pytest.raises(ValueError, match=f"another model: '{name}'"):
+        more(walled(**{name: 55.0}), first, 5)
+
+
 def test_other_data_are_refused_by_name():
     model = models.rate()
     first = via_pg(model, 5)

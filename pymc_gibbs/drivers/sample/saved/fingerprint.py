@@ -7,9 +7,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pymc as pm
+import pytensor
 from scipy import sparse
 
 from pymc_gibbs.algebra.arrays import digest
+from pymc_gibbs.algebra.expression import Affine, Const, walk
 from pymc_gibbs.drivers.base_step import by_name
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.request import Request
@@ -23,7 +26,8 @@ SAME_CODE, OTHER_CODE = 1e-11, 1e-6  # relative tolerances of a log density
 def fingerprint(posterior: Posterior) -> dict[str, Any]:
     """Digests of the data, and the value of each term and stored Deterministic at a point.
 
-    Those values also see priors and constant predictors, and do not depend on how a release reads the graph.
+    Those values also see priors and constant predictors, and do not depend on how a release reads the graph. The
+    terms' `constants` see what acts only elsewhere, such as a bound; but they hold for one `reader` alone.
     """
     point = posterior.target.point
     return {
@@ -32,6 +36,8 @@ def fingerprint(posterior: Posterior) -> dict[str, Any]:
         "point": by_name(posterior, point),
         "values": _values(posterior, point),
         "code": code_digest(),
+        "constants": _constants(posterior),
+        "reader": f"{code_digest()} {pm.__version__} {pytensor.__version__}",
     }
 
 
@@ -45,16 +51,19 @@ def check_fingerprint(saved: Mapping[str, Any], present: Mapping[str, Any], post
     ):
         then, now = saved["values"], _values(posterior, by_variable(posterior, saved["point"]))
         tolerance = SAME_CODE if saved["code"] == code_digest() else OTHER_CODE
-        changed = [
-            name
-            for name in {**then, **now}
-            if not np.isclose(then.get(name, 0.0), now.get(name, 0.0), tolerance, tolerance, equal_nan=True)
-        ]
+        changed = _differing(then, now, tolerance)
+    if not changed and saved.get("reader") == present["reader"]:
+        changed = _differing(saved["constants"], present["constants"], SAME_CODE)
     if changed:
         raise ValueError(
             f"The run cannot go on, since it is of another model: {_names(changed)} had another definition, other "
             "data or another shape. Sample afresh."
         )
+
+
+def _differing(then: Mapping[str, float], now: Mapping[str, float], tolerance: float) -> list[str]:
+    pairs = {name: (then.get(name, 0.0), now.get(name, 0.0)) for name in {**then, **now}}
+    return [name for name, pair in pairs.items() if not np.isclose(*pair, tolerance, tolerance, equal_nan=True)]
 
 
 def by_variable(posterior: Posterior, values: Mapping[str, np.ndarray]) -> Point:
@@ -88,6 +97,22 @@ def _values(posterior: Posterior, point: Point) -> dict[str, float]:
         # Unequal weights, so that another order of the elements shows.
         sums = {name: float(np.arcsinh(x) @ np.linspace(1, 2, x.size)) for name, x in outputs.items()}
     return sums | {name: float(x) for name, x in posterior.starts.log_densities(point).items()}
+
+
+def _constants(posterior: Posterior) -> dict[str, float]:
+    """By term, a sum over the numbers in its formula and its variable's bounds. Rounding may differ by processor."""
+    sums = {v.name: _sum_of(np.array(v.interval)) for v in posterior.target.unknowns}
+    for factor in posterior.target.factors:
+        numbers = (
+            x.value if isinstance(x, Const) else x.offset for x in walk([factor.logp]) if isinstance(x, Const | Affine)
+        )
+        sums[factor.name] = sums.get(factor.name, 0.0) + sum(map(_sum_of, numbers))
+    return sums
+
+
+def _sum_of(x: np.ndarray) -> float:
+    """Of a function that tells numbers apart at any size. Long arrays are data, of which a sample will do."""
+    return float(np.arcsinh(np.nan_to_num(x[:: 1 + x.size // 4096])).sum())
 
 
 @functools.cache
