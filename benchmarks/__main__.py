@@ -4,6 +4,7 @@ import argparse
 import json
 import logging
 import sys
+from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
 from benchmarks import breadth, hard, honesty, kernels, peers, report, scaling, speed, startup, threads, waits
@@ -37,10 +38,13 @@ def main():
         elif part == "speed":
             for name in filter(speed.CASES.__contains__, args.cases):
                 keep(part, results.get(part, {}) | {name: speed.measure(name, args.samplers)})
-        elif part in ("breadth", "honesty"):
-            study, models = (breadth, MODELS) if part == "breadth" else (honesty, hard.MODELS)
-            for name in filter(models.__contains__, args.cases):
-                keep(part, results.get(part, {}) | {name: study.measure(name)})
+        elif part == "breadth":
+            for name in filter(MODELS.__contains__, args.cases):
+                keep(part, results.get(part, {}) | {name: breadth.measure(name)})
+        elif part == "honesty":
+            names = [name for name in args.cases if name in hard.MODELS]
+            with ProcessPoolExecutor(2) as pool:  # nothing is timed
+                keep(part, results.get(part, {}) | dict(zip(names, pool.map(honesty.measure, names), strict=True)))
         else:
             keep(part, {"startup": startup, "scaling": scaling, "threads": threads, "kernels": kernels}[part].measure())
     for part, found in results.items():

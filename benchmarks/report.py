@@ -61,7 +61,8 @@ def waits_table(by_case):
     def cells(results, sampler):
         if not (run := results.get(sampler)):
             return [f"over {waits.PATIENCE} s" if sampler in results else "–", "–"]
-        return [f"{_figure(run['seconds'])} s", _figure(run["ess"]) + "†" * (run["gap"] > LIMIT)]
+        spread = f" ({_figure(min(each))}–{_figure(max(each))})" if (each := run.get("seeds")) else ""
+        return [f"{_figure(run['seconds'])} s{spread}", _figure(run["ess"]) + "†" * (run["gap"] > LIMIT)]
 
     rows = []
     for suite, names in waits.SUITES.items():

@@ -6,6 +6,8 @@ import subprocess
 import sys
 import time
 
+import numpy as np
+
 import pymc_gibbs as pg
 from benchmarks import heavy, loops, peers, speed, stan
 
@@ -13,6 +15,7 @@ SUITES = speed.SUITES | {"loops": loops.CASES, "heavy": heavy.CASES}
 CASES = speed.CASES | loops.CASES | heavy.CASES
 SAMPLERS = ("sample", "nutpie", "stan")
 PATIENCE = 150  # seconds
+SEEDS = 3  # of ours; a peer, whose wait is mostly compilation, runs once
 
 _log = logging.getLogger(__name__)
 
@@ -22,57 +25,60 @@ def default_run(case, cores=peers.CHAINS, **options):
     return pg.sample(progressbar=False, compute_convergence_checks=False, **options)
 
 
-def _ours(name, case):
+def _ours(name, case, seed):
     started = time.perf_counter()
-    idata = default_run(case)
+    idata = default_run(case, random_seed=seed)
     return peers.columns(idata, case.monitor), time.perf_counter() - started
 
 
-def _nutpie(name, case):
+def _nutpie(name, case, seed):
     import nutpie
 
     started = time.perf_counter()
     compiled = nutpie.compile_pymc_model(case.nuts or case.model, var_names=case.monitor)
-    idata = nutpie.sample(compiled, chains=peers.CHAINS, cores=peers.CHAINS, seed=1, progress_bar=False)
+    idata = nutpie.sample(compiled, chains=peers.CHAINS, cores=peers.CHAINS, seed=seed, progress_bar=False)
     return peers.columns(idata, case.monitor), time.perf_counter() - started
 
 
-def _stan(name, case):
+def _stan(name, case, _):
     draws, setup, seconds = stan.run(name, case, chains=peers.CHAINS)
     return draws, setup + seconds
 
 
-def measure_here(name, sampler):
+def measure_here(name, sampler, seed):
     if sampler == "stan":
         import stanli  # noqa: F401
-    draws, seconds = {"sample": _ours, "nutpie": _nutpie, "stan": _stan}[sampler](name, CASES[name]())
+    draws, seconds = {"sample": _ours, "nutpie": _nutpie, "stan": _stan}[sampler](name, CASES[name](), int(seed))
     return peers.summary(draws, seconds, 0.0)
 
 
 def _can_run(sampler, name, case):
-    if sampler != "sample" and (lacking := peers.missing(sampler)):
+    if lacking := peers.missing(sampler):
         _log.warning("%s: skipping %s, which needs %s.", name, sampler, lacking)
         return False
     is_smooth = not (case.nuts or case.model).discrete_value_vars
-    return {"sample": True, "nutpie": is_smooth, "stan": name in stan.PROGRAMS}[sampler]
+    return {"nutpie": is_smooth, "stan": name in stan.PROGRAMS}[sampler]
+
+
+def _in_a_new_process(name, sampler, seed=1):
+    command = [sys.executable, "-m", __name__, name, sampler, str(seed)]
+    try:
+        done = subprocess.run(command, check=True, capture_output=True, timeout=PATIENCE)
+    except subprocess.TimeoutExpired:
+        return None
+    return json.loads(done.stdout.splitlines()[-1])
 
 
 def measure(name):
-    """By sampler: its seconds, its least ESS, and its largest gap from our means in standard errors."""
-    case, runs = CASES[name](), {}
+    """By sampler: its seconds, its least ESS, and its largest gap from our means in standard errors. Ours are medians."""
+    case = CASES[name]()
     default_run(case, draws=2, tune=2)  # so that the kernels are cached
-    for sampler in [sampler for sampler in SAMPLERS if _can_run(sampler, name, case)]:
-        command = [sys.executable, "-m", __name__, name, sampler]
-        try:
-            runs[sampler] = json.loads(
-                subprocess.run(command, check=True, capture_output=True, timeout=PATIENCE).stdout.splitlines()[-1]
-            )
-        except subprocess.TimeoutExpired:
-            runs[sampler] = None
-    results = {
-        sampler: {"seconds": run["seconds"], "ess": run["ess"], "gap": peers.gap(run, runs["sample"])} if run else None
-        for sampler, run in runs.items()
-    }
+    ours = [_in_a_new_process(name, "sample", seed + 1) for seed in range(SEEDS)]
+    seconds, ess = (sorted(run[key] for run in ours) for key in ("seconds", "ess"))
+    results = {"sample": {"seconds": np.median(seconds), "ess": np.median(ess), "gap": 0.0, "seeds": seconds}}
+    for peer in [peer for peer in SAMPLERS[1:] if _can_run(peer, name, case)]:
+        run = _in_a_new_process(name, peer)
+        results[peer] = run and {"seconds": run["seconds"], "ess": run["ess"], "gap": peers.gap(run, ours[0])}
     _log.info("%s: %s", name, results)
     return results
 

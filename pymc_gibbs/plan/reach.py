@@ -44,7 +44,9 @@ def reaches(target: Target, spread: Node, movable: Collection[Var]) -> list[Reac
 
 def _path(target: Target, point: Point, h: Var, logs: Node) -> tuple[np.ndarray, list[np.ndarray]]:
     """At each of the `STEPS` from `point`: the log prior of an element of `h`, and `logs`."""
-    priors = [total(f.logp) for f in target.touching([h]) if f.name == h.name or f.logp.variables == {h}]
+    # A child's term may come as several factors, of which its normaliser alone would be no prior.
+    shared = {f.name for f in target.factors if f.logp.variables - {h}}
+    priors = [total(f.logp) for f in target.touching([h]) if f.name == h.name or f.name not in shared]
     if python_ops([logs, *priors]):
         raise Refused("it would call Python far from any draw")
     free = Var(h.name, h.size)

@@ -152,3 +152,11 @@ def test_the_self_check_allows_for_small_values_added_to_a_huge_one():
     source = """logits = pm.Normal('a', shape=(8, 2)) @ pm.Normal('b', shape=(2, 7))
 pm.Categorical('y', logit_p=logits + (pm.Normal('level', 1e10) - 1e10), observed=np.arange(8) % 3)"""
     assert not any("self-check" in entry.reason for entry in pg.explain(build(source)).values())
+
+
+def test_a_huge_start_is_moved_to_the_peak_of_its_prior_and_not_of_a_childs_normaliser():
+    y = np.array([-1.0, -1.0, 1.11, 0.91, -1.0, -1.0])
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mean"), pm.LogNormal("sd", 0, 10, shape=1)[np.array([0])], observed=y)
+    posterior = Posterior(model)
+    assert posterior.checked and abs(np.log(posterior.target.point[posterior.graph.unknowns["sd"].var][0])) < 20
