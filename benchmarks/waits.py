@@ -70,7 +70,7 @@ def _in_a_new_process(name, sampler, seed=1):
 
 
 def measure(name):
-    """By sampler: its seconds, its least ESS, and its largest gap from our means in standard errors. Ours are medians."""
+    """By sampler: its seconds and least ESS (our medians), and its largest gap from our means in standard errors."""
     case = CASES[name]()
     default_run(case, draws=2, tune=2)  # so that the kernels are cached
     ours = [_in_a_new_process(name, "sample", seed + 1) for seed in range(SEEDS)]

@@ -10,6 +10,7 @@ import pymc_gibbs as pg
 from pymc_gibbs.estimates.fit import checked_draws
 from pymc_gibbs.plan.posterior import Posterior
 from tests.estimates.cases import CASES, X, Y, sample, sampled
+from tests.seeds import FACTOR
 
 MISFIT = "do not fit the model's present density"
 ESTIMATES = [
@@ -139,7 +140,7 @@ def awkward(rng, size):
     return model, xr.Dataset({name: (["chain", "draw", f"{name}_dim_0"][: x.ndim], x) for name, x in values.items()})
 
 
-@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 400), marks=pytest.mark.long)])
+@pytest.mark.parametrize("seeds", [range(3), pytest.param(range(3, 150 * FACTOR), marks=pytest.mark.long)])
 def test_awkward_laws_are_accepted(seeds):
     posterior = Posterior(awkward(np.random.default_rng(0), (1, 2))[0])
     for seed in seeds:

@@ -224,8 +224,7 @@ def has_logp(source):
         return False
 
 
-@pytest.mark.long
-@pytest.mark.parametrize("number", range(10))
+@pytest.mark.parametrize("number", long_seeds(6, 4))
 def test_generated_models(number):
     sources = [source_of(seed) for seed in range(30 * number, 30 * (number + 1))]
     sound = [source for source in sources if np.isfinite(logp_at_pymcs_start(source)) and has_logp(source)]

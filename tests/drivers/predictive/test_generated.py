@@ -13,6 +13,7 @@ from pytensor.compile.mode import Mode
 import pymc_gibbs as pg
 from pymc_gibbs.drivers.predictive import functions
 from tests.drivers.predictive.tools import as_result, assert_like_pymc, form_of
+from tests.seeds import long_seeds
 from tests.validation.grammar import build, source_of
 
 DRAWS, EPS = 60, np.finfo(float).eps
@@ -54,8 +55,9 @@ def agrees(seed):
 
 
 @pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("first", [0, *(pytest.param(k, marks=pytest.mark.long) for k in range(10, 200, 10))])
-def test_generated_models(first, monkeypatch):
+@pytest.mark.parametrize("number", [0, *long_seeds(1, 8)])
+def test_generated_models(number, monkeypatch):
+    first = 10 * number
     for name, function in functions.PYMCS.items():
         monkeypatch.setitem(functions.PYMCS, name, functools.wraps(function)(lambda *_, **__: hand_over()))
     agreed = 0
