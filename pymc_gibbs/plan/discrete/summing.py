@@ -14,11 +14,11 @@ from pymc_gibbs.algebra.square import row_sums
 from pymc_gibbs.algebra.terms import Term, free_part
 from pymc_gibbs.graph.factor import Factor
 from pymc_gibbs.graph.ops.reductions import log_sum_exp as log_sum_exp_by_row
+from pymc_gibbs.plan.discrete.change_point import change_point_logits
 from pymc_gibbs.plan.discrete.forest import read_forest
 from pymc_gibbs.plan.discrete.series import read_series
 from pymc_gibbs.plan.discrete.structure import is_free_integer, linked_labels
 from pymc_gibbs.plan.labels import class_logits, label_update, unheld_rows, value_count
-from pymc_gibbs.plan.rules.change_point import change_point_logits
 from pymc_gibbs.plan.schedule import Control, in_sequence
 from pymc_gibbs.plan.target import Target
 from pymc_gibbs.plan.update import Block, Refused, Sampler, Update, View

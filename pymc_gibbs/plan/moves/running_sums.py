@@ -33,12 +33,12 @@ from pymc_gibbs.algebra.functions import less, log, require
 from pymc_gibbs.algebra.slopes import at_zero
 from pymc_gibbs.algebra.terms import Term, depends, free_part, split_terms, weight_of
 from pymc_gibbs.kernels.math.rows import split_sums
+from pymc_gibbs.plan.discrete.change_point import at_every_value, change_point_logits, two_regimes
 from pymc_gibbs.plan.gaussian.conditioning import LOST
 from pymc_gibbs.plan.gaussian.quadratic import Quadratic, affine_factors
 from pymc_gibbs.plan.gaussian.solvers import dense_solver
 from pymc_gibbs.plan.labels import value_count
 from pymc_gibbs.plan.moves.integrals import Integrated
-from pymc_gibbs.plan.rules.change_point import at_every_value, change_point_logits, two_regimes
 from pymc_gibbs.plan.update import Refused
 
 MOST_NORMAL, MOST_OTHERS = 8, 24  # elements, each of which needs tables of its own

@@ -14,10 +14,10 @@ from pymc_gibbs.algebra.dependence import independent_classes, pattern
 from pymc_gibbs.algebra.expression import Var
 from pymc_gibbs.algebra.terms import sum_of
 from pymc_gibbs.kernels.discrete.enumeration import enumerate_in_turn
+from pymc_gibbs.plan.discrete.change_point import change_point_logits
 from pymc_gibbs.plan.discrete.forest import read_forest
 from pymc_gibbs.plan.discrete.lines import fixed_totals
 from pymc_gibbs.plan.labels import class_logits, label_update, local_log_density, value_count
-from pymc_gibbs.plan.rules.change_point import change_point_logits
 from pymc_gibbs.plan.target import Target
 from pymc_gibbs.plan.update import Conditional, Refused, Sampler, Update
 from pymc_gibbs.runtime.statements import Assign, Run
