@@ -25,4 +25,4 @@ jobs:
       - uses: actions/setup-python@v5
         with:
           python-version: ${{ matrix.python }}
-      - run: pip install ".[test]" && python -m pytest -n 2
+      - run: pip install ".[test]" && python -m pytest -n 2 --dist worksteal

@@ -166,6 +166,7 @@ def test_rows_past_the_budget_are_named(monkeypatch):
     assert result.warning and result.pareto_k[11] > 0.7
 
 
+@pytest.mark.long
 def test_refits_in_another_process_give_the_same():
     with pm.Model() as model:
         pm.Logistic(

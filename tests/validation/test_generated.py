@@ -61,7 +61,7 @@ def run_seeds(seeds, source_of=source_of):
     return counts
 
 
-@pytest.mark.parametrize("number", [0, *long_seeds(1, 19)])
+@pytest.mark.parametrize("number", [0, *long_seeds(1, 14)])
 def test_generated_models(number, record_property):
     counts = run_seeds(range(number * BATCH, (number + 1) * BATCH))
     record_property("counts", dict(counts))

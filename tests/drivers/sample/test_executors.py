@@ -126,6 +126,7 @@ def test_a_lost_process_is_an_error(tmp_path):
         via_pg(model, 200, executor=executor)
 
 
+@pytest.mark.long
 def test_dask_also_when_a_worker_dies(cases, tmp_path):
     doomed = models.with_callback(models.PythonIdentity(tmp_path / "died"))
     with dask_cluster(tmp_path, n_workers=2, processes=True) as cluster, cluster.get_client() as client:

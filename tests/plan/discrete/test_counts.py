@@ -106,7 +106,8 @@ def assert_law(draws, values, log_weights):
 WIDE = np.arange(1.0, 3e6)
 
 
-@pytest.mark.parametrize("draws", [400, pytest.param(2000, marks=pytest.mark.long)])
+@pytest.mark.long
+@pytest.mark.parametrize("draws", [400, 2000])
 def test_a_population_with_a_heavy_tail(draws):
     with pm.Model() as model:
         pm.Binomial("y", pm.Geometric("N", 1e-5), 1e-5, observed=2)
