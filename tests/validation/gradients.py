@@ -136,7 +136,9 @@ def assert_gradient(model, transforms=True, callbacks=False, patient=False, extr
         size = abs(true) if np.isfinite(true) else 0.0  # an infinite allowance would pass anything
         count_agreeing(value, true, 2e-5 + 2e-6 * size, partial(lost_by, density), "the density")
         for v, slope, graph in zip(inputs, found, slopes, strict=True):
-            expected, lost = np.nan if graph is None else np.ravel(walker(graph)), partial(lost_by, graph)
+            expected, lost = np.nan, partial(lost_by, graph)
+            with contextlib.suppress(ValueError):  # PyTensor 2's gradient of some loops cannot be evaluated
+                expected = expected if graph is None else np.ravel(walker(graph))
             if not (np.isfinite(true) and np.isfinite(expected).all()):
                 step = best_step(ours, coded, v) if extreme else STEP
                 expected = differences(ours, coded, v, step)[0]

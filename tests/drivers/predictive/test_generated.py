@@ -9,6 +9,7 @@ import pymc as pm
 import pytest
 import xarray as xr
 from pytensor.compile.mode import Mode
+from pytensor.scalar.basic import autocast_float_as
 
 import pymc_gibbs as pg
 from pymc_gibbs.drivers.predictive import functions
@@ -31,14 +32,18 @@ def agrees(seed):
     """The prior stands in for a posterior. Odd seeds fix a variable with `pm.do`, and ask for all the others."""
     model = build(source_of(seed))
     model.rvs_to_initial_values = dict.fromkeys(model.free_RVs)  # PyMC's functions refuse any
+    with autocast_float_as("float64"):  # PyMC 5 holds 1.3e6 in single precision, and takes its log-gamma there
+        in_doubles = build(source_of(seed))
+    in_doubles.rvs_to_initial_values = dict.fromkeys(in_doubles.free_RVs)
     prior = pg.sample_prior_predictive(DRAWS, model=model, random_seed=0)["prior"]
     idata = as_result(xr.Dataset(dict(prior.data_vars)))
     nudged = as_result(xr.Dataset({name: x * (1 + 1e-14 if x.dtype.kind == "f" else 1) for name, x in prior.items()}))
     for name in ("compute_log_likelihood", "compute_log_prior")[not model.observed_RVs :]:
-        options = {"model": model, "extend_inferencedata": False, "progressbar": False}
-        ours, stable = getattr(pg, name)(idata, **options), {"mode": Mode("py", "stabilize")}
-        theirs, again = (getattr(pm.stats, name)(x, compile_kwargs=stable, **options) for x in (idata, nudged))
-        assert form_of(ours) == form_of(theirs)
+        options = {"extend_inferencedata": False, "progressbar": False}
+        ours = getattr(pg, name)(idata, model=model, **options)
+        pymcs = functools.partial(getattr(pm.stats, name), compile_kwargs={"mode": Mode("py", "stabilize")}, **options)
+        assert form_of(ours) == form_of(pymcs(idata, model=model))
+        theirs, again = (pymcs(x, model=in_doubles) for x in (idata, nudged))
         for key, x in theirs.items():
             noise = np.nan_to_num(np.abs(x - again[key]).values).max((0, 1))  # where PyMC's graph loses digits
             is_close = np.isclose(ours[key], x, 1e-5, 1e-5 + 100 * noise) | ~np.isfinite(x)
