@@ -134,7 +134,8 @@ def assert_gradient(model, transforms=True, callbacks=False, patient=False, extr
 
         (value, *found), true, count = ours(coded), walker(density), 0
         size = abs(true) if np.isfinite(true) else 0.0  # an infinite allowance would pass anything
-        count_agreeing(value, true, 2e-5 + 2e-6 * size, partial(lost_by, density), "the density")
+        if not (extreme and true == -np.inf):  # as PyMC's is at a logit of 1,700; differences then check the gradient
+            count_agreeing(value, true, 2e-5 + 2e-6 * size, partial(lost_by, density), "the density")
         for v, slope, graph in zip(inputs, found, slopes, strict=True):
             expected, lost = np.nan, partial(lost_by, graph)
             with contextlib.suppress(ValueError):  # PyTensor 2's gradient of some loops cannot be evaluated
