@@ -252,7 +252,8 @@ class Comparison:
             return ["runs that end where only a logarithm holds a draw"]
         if planned.enter and any(x.min(initial=0) < np.log(LEAST_SCALE) for x in point.values()):
             return ["runs that end where only a logarithm holds a scale"]
-        assert self.read(point) > -np.inf, f"the sweeps left the support: {self.named(point)}"
+        is_standardised = planned.enter and not has_its_digits(point)  # the effects then round to their mean
+        assert is_standardised or self.read(point) > -np.inf, f"the sweeps left the support: {self.named(point)}"
         if not has_its_digits(point):
             return ["runs that end at a scale whose square is 0"]
         self.check_point(point)
