@@ -6,10 +6,10 @@ from pathlib import Path
 
 import numpy as np
 import pymc as pm
+import pytensor
 import pytest
 import xarray as xr
 from pytensor.compile.mode import Mode
-from pytensor.scalar.basic import autocast_float_as
 
 import pymc_gibbs as pg
 from pymc_gibbs.drivers.predictive import functions
@@ -32,7 +32,8 @@ def agrees(seed):
     """The prior stands in for a posterior. Odd seeds fix a variable with `pm.do`, and ask for all the others."""
     model = build(source_of(seed))
     model.rvs_to_initial_values = dict.fromkeys(model.free_RVs)  # PyMC's functions refuse any
-    with autocast_float_as("float64"):  # PyMC 5 holds 1.3e6 in single precision, and takes its log-gamma there
+    # PyMC 5 holds 1.3e6 in single precision, and takes its log-gamma there.
+    with pytensor.config.change_flags(cast_policy="numpy+floatX"):
         in_doubles = build(source_of(seed))
     in_doubles.rvs_to_initial_values = dict.fromkeys(in_doubles.free_RVs)
     prior = pg.sample_prior_predictive(DRAWS, model=model, random_seed=0)["prior"]

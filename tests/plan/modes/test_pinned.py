@@ -33,7 +33,7 @@ def test_a_sum_with_a_wrong_table_would_be_seen(name, monkeypatch):
 
 def test_a_choice_that_cannot_be_summed_out_is_tempered_or_warned_of():
     model, _, _ = built("three_of_four_changes")
-    assert "gibbs_round_trips" in via_pg(model, 20, tune=100).posterior.attrs  # test_jumps has its masses
+    assert "gibbs_round_trips" in via_pg(model, 20, tune=400).posterior.attrs  # test_jumps has its masses
     plain = via_pg(model, 200, tune=200, compute_convergence_checks=True, tempering=False)
     assert any("nothing searched for its other modes" in x for x in warnings_of(plain))
 
