@@ -13,6 +13,7 @@ from pymc_gibbs.kernels.random.categorical import draw_categorical
 from pymc_gibbs.plan.update import Conditional, Sampler, Update, View
 from pymc_gibbs.runtime.statements import Assign, Run, Scratch, Statement
 
+FINITE_FAMILIES = "categorical", "coupled", "forest"  # of conditionals that weigh every value
 ENUMERATIONS = {Sampler.ENUMERATION: "enumeration", Sampler.RUNNING_SUMS: "enumeration by running sums"}
 
 

@@ -28,7 +28,7 @@ def check_crossing(chains: Sequence[Progress], variables: Sequence[Var], has_lab
     cost = max(chain.selections[0].ranks[0].cost for chain in chains)
     if not cost * FIRST_LEVELS * LEAST_ROUNDS <= MOST_WORK:
         return
-    for pinned in [x for x in chains[0].findings if isinstance(x, Unsearched)]:
+    if pinned := next((x for x in chains[0].findings if isinstance(x, Unsearched)), None):
         raise Uncrossed(pinned.variable)
     for chain in chains:
         for mode, _ in uncrossed(chain.findings, LEAST_ARRIVALS):

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
-from pymc_gibbs.algebra.expression import Var, constant
+from pymc_gibbs.algebra.expression import Node, Var, constant
 from pymc_gibbs.graph.factor import Transform
 from pymc_gibbs.plan.choice.plain import CANNOT, PlainSweep, moved_by, names_of, size_of
 from pymc_gibbs.plan.discrete.summing import Summed, summed_out
@@ -22,8 +22,10 @@ from pymc_gibbs.plan.smooth.independence import IndependenceSampler
 from pymc_gibbs.plan.smooth.marginal import Marginal
 from pymc_gibbs.plan.smooth.reparameterisation import Reparameterisation
 from pymc_gibbs.plan.smooth.space import Space, transform_of
+from pymc_gibbs.plan.tuner import Tuner
 from pymc_gibbs.plan.update import Candidate, Conditional, Crossing, Refused, Update, View, reason_of
 from pymc_gibbs.runtime.program import Machine
+from pymc_gibbs.runtime.statements import Statement
 
 SEARCH = "a search for modes"
 UNIMODAL = "the posterior is proved to have one mode"
@@ -74,20 +76,25 @@ def plan_modes(plain: PlainSweep, candidates: Sequence[Candidate]) -> Modes:
     if "jump" not in plain.request.moves:
         return Modes(refused={SEARCH: "accelerate leaves out 'jump'"})
     switches, modes = switches_of(plain), Modes()
-    stillness, unchecked = Stillness(switches) if switches else None, (View([], []), Conditional("other", {}, []))
+    stillness = Stillness(switches) if switches else None
     try:
         moves = [update for candidate in candidates for update in candidate.updates]
         _add_search(modes, plain, moves, switches or spins_of(plain), stillness)
     except CANNOT as obstacle:
         modes.refused = {SEARCH: reason_of(obstacle)}
-        for v in pinned_choices(plain)[:1]:
-            modes.crossings.append(
-                Crossing(Update((v,), "no search", [], *unchecked, tuners=(Pinned(v),)), constant(0.0))
-            )
+        if pinned := pinned_choices(plain):
+            modes.crossings.append(_watch(pinned[:1], "no search", Pinned(pinned[0]), [], constant(0.0)))
     if stillness:
-        watch = Update(tuple(switches), "watching for a change", stillness.statements, *unchecked, tuners=(stillness,))
-        modes.crossings.append(Crossing(watch, stillness.is_on))
+        modes.crossings.append(
+            _watch(switches, "watching for a change", stillness, stillness.statements, stillness.is_on)
+        )
     return modes
+
+
+def _watch(variables: Sequence[Var], method: str, tuner: Tuner, statements: list[Statement], is_on: Node) -> Crossing:
+    """A crossing that moves nothing, and is there for its tuner's findings."""
+    unchecked = View([], []), Conditional("other", {}, [])
+    return Crossing(Update(tuple(variables), method, statements, *unchecked, tuners=(tuner,)), is_on)
 
 
 def _add_search(

@@ -20,7 +20,7 @@ from pymc_gibbs.kernels.core.control import for_each, store, when_equal
 from pymc_gibbs.kernels.core.sweeps import optional
 from pymc_gibbs.kernels.discrete.enumeration import draw_by_bisection, when_proper
 from pymc_gibbs.kernels.random.categorical import draw_categorical
-from pymc_gibbs.plan.labels import ENUMERATIONS, value_count
+from pymc_gibbs.plan.labels import ENUMERATIONS, FINITE_FAMILIES, value_count
 from pymc_gibbs.plan.moves.integrals import Integrated, are_independent, can_integrate
 from pymc_gibbs.plan.moves.running_sums import integrated_logits
 from pymc_gibbs.plan.schedule import draw_latents
@@ -68,7 +68,7 @@ def add_collapsed_enumerations(target: Target, blocks: Sequence[Block], unit_of:
 def _is_enumerated(block: Block) -> bool:
     update = block.updates[0]
     few = sum(v.size for v in update.variables) <= FEW_ELEMENTS or update.sampler is Sampler.RUNNING_SUMS
-    return few and update.conditional.family in ("categorical", "coupled", "forest") and not update.view.needs
+    return few and update.conditional.family in FINITE_FAMILIES and not update.view.needs
 
 
 def _is_pinned(redraw: Update, group: Sequence[Var]) -> bool:

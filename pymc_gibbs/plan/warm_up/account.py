@@ -51,7 +51,7 @@ def concerns(accounts: Sequence[Account]) -> list[Concern]:
         found.append(Concern(mode.variable, evidence, remedy))
     if not (trips and min(trips) >= LEAST_TRIPS) and (variable := _still_finding(findings)):
         found.append(Concern(variable, "the search was still finding new modes when it ended", remedy))
-    for pinned in [x for x in findings if isinstance(x, Unsearched) and not trips][:1]:
+    if not trips and (pinned := next((x for x in findings if isinstance(x, Unsearched)), None)):
         evidence = "it moves only given the parameters that it switches, and nothing searched for its other modes"
         found.append(Concern(pinned.variable, evidence, remedy))
     if trips and min(trips) < LEAST_TRIPS:
