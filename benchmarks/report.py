@@ -18,6 +18,10 @@ def _figure(x):
     return f"{float(f'{x:.2g}'):,g}" if x < 1e5 else f"{float(f'{x:.2g}'):,.0f}"
 
 
+def _spread(run):
+    return f" ({_figure(min(each))}–{_figure(max(each))})" if (each := run.get("seeds")) else ""
+
+
 def best_peer(results):
     """A peer counts even where its answers are wrong."""
     return max(
@@ -40,7 +44,7 @@ def speed_table(by_case):
     def cell(result):
         if result is None or np.isnan(result["ess_per_s"]):
             return "–" if result is None else "timed out"
-        return _figure(result["ess_per_s"]) + "†" * bool(result["faults"])
+        return _figure(result["ess_per_s"]) + _spread(result) + "†" * bool(result["faults"])
 
     rows = []
     for suite, cases in _suites(by_case).items():
@@ -61,8 +65,7 @@ def waits_table(by_case):
     def cells(results, sampler):
         if not (run := results.get(sampler)):
             return [f"over {waits.PATIENCE} s" if sampler in results else "–", "–"]
-        spread = f" ({_figure(min(each))}–{_figure(max(each))})" if (each := run.get("seeds")) else ""
-        return [f"{_figure(run['seconds'])} s{spread}", _figure(run["ess"]) + "†" * (run["gap"] > LIMIT)]
+        return [f"{_figure(run['seconds'])} s{_spread(run)}", _figure(run["ess"]) + "†" * (run["gap"] > LIMIT)]
 
     rows = []
     for suite, names in waits.SUITES.items():

@@ -16,6 +16,7 @@ SUITES = {"classic": classic.CASES, "everyday": everyday.CASES}
 CASES = classic.CASES | everyday.CASES
 REFERENCE = json.loads(Path(__file__).with_name("reference.json").read_text())
 LIMIT = 4.5  # standard errors
+SEEDS = 3  # of ours
 OURS = ("sample", "step")
 DEFAULT = ("sample", "nutpie", "nutpie_low_rank", "jags", "jags_glm", "r")  # PyMC's own steps take hours
 
@@ -36,14 +37,20 @@ def timed_run(case, driver, draws, **options):
 
 
 def ours(case, driver):
-    """With defaults. Set-up is the time of a run too short to matter, and is taken off, as it is for the peers."""
+    """With defaults, by the seed with the median rate.
+
+    Set-up is the time of a run too short to matter, and is taken off, as it is for the peers.
+    """
     first, setup = (timed_run(case, driver, 10)[1] for _ in range(2))
     draws = max(2000, 10_000 // case.cost)
     idata, total = timed_run(case, driver, draws)
     while total < 2 * setup + 1 and draws < 2_000_000:  # long enough for the subtraction to be sound
         draws *= 4
         idata, total = timed_run(case, driver, draws)
-    return peers.summary(peers.columns(idata, case.monitor), max(total - setup, total / 2), first)
+    timed = [(idata, total), *(timed_run(case, driver, draws, random_seed=seed + 1) for seed in range(1, SEEDS))]
+    runs = [(peers.columns(idata, case.monitor), max(total - setup, total / 2)) for idata, total in timed]
+    rates = [peers.least_ess(x) / seconds for x, seconds in runs]
+    return peers.summary(*runs[np.argsort(rates)[SEEDS // 2]], first) | {"seeds": rates}
 
 
 def faults(result, reference):
@@ -69,7 +76,9 @@ def measure(name, samplers):
             _log.warning("%s: %s did not finish a chain in %d s.", name, sampler, peers.PATIENCE)
             results[sampler], result = {"ess_per_s": float("nan"), "faults": []}, None
         if result:
-            kept = {key: result[key] for key in ("ess", "draws", "seconds", "setup", "ess_per_s")}
+            kept = {
+                key: result[key] for key in result.keys() & {"ess", "draws", "seconds", "setup", "ess_per_s", "seeds"}
+            }
             results[sampler] = kept | {"faults": faults(result, REFERENCE[name])}
             _log.info("%s, %s: %s", name, sampler, results[sampler])
     plan = pg.explain(case.model) if name in classic.CASES and "sample" in results else {}

@@ -31,11 +31,17 @@ def _ours(name, case, seed):
     return peers.columns(idata, case.monitor), time.perf_counter() - started
 
 
+def _compiled_by_nutpie(case):
+    import nutpie
+
+    return nutpie.compile_pymc_model(case.nuts or case.model, var_names=case.monitor)
+
+
 def _nutpie(name, case, seed):
     import nutpie
 
     started = time.perf_counter()
-    compiled = nutpie.compile_pymc_model(case.nuts or case.model, var_names=case.monitor)
+    compiled = _compiled_by_nutpie(case)
     idata = nutpie.sample(compiled, chains=peers.CHAINS, cores=peers.CHAINS, seed=seed, progress_bar=False)
     return peers.columns(idata, case.monitor), time.perf_counter() - started
 
@@ -74,9 +80,13 @@ def measure(name):
     case = CASES[name]()
     default_run(case, draws=2, tune=2)  # so that the kernels are cached
     ours = [_in_a_new_process(name, "sample", seed + 1) for seed in range(SEEDS)]
+    if None in ours:
+        raise TimeoutError(f"A default run of {name} took over {PATIENCE} s.")
     seconds, ess = (sorted(run[key] for run in ours) for key in ("seconds", "ess"))
     results = {"sample": {"seconds": np.median(seconds), "ess": np.median(ess), "gap": 0.0, "seeds": seconds}}
     for peer in [peer for peer in SAMPLERS[1:] if _can_run(peer, name, case)]:
+        if peer == "nutpie":
+            _compiled_by_nutpie(case)  # so that PyTensor has cached what it can
         run = _in_a_new_process(name, peer)
         results[peer] = run and {"seconds": run["seconds"], "ess": run["ess"], "gap": peers.gap(run, ours[0])}
     _log.info("%s: %s", name, results)

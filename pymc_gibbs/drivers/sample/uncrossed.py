@@ -25,8 +25,9 @@ class Uncrossed(Exception):
 
 def check_crossing(chains: Sequence[Progress], variables: Sequence[Var], has_labels: bool) -> None:
     """Raise `Uncrossed`, if tempering is needed and its cost is bearable. Each chain has one step."""
-    cost = max(chain.selections[0].ranks[0].cost for chain in chains)
-    if not cost * FIRST_LEVELS * LEAST_ROUNDS <= MOST_WORK:
+    # In a short warm-up the plain sweep may not have had a turn. Its cost is then unknown, and the run only warns.
+    cost = max(filter(np.isfinite, (chain.selections[0].ranks[0].cost for chain in chains)), default=np.inf)
+    if cost * FIRST_LEVELS * LEAST_ROUNDS > MOST_WORK:
         return
     if pinned := next((x for x in chains[0].findings if isinstance(x, Unsearched)), None):
         raise Uncrossed(pinned.variable)
