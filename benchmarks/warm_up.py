@@ -12,7 +12,7 @@ import logging
 import time
 import warnings
 from concurrent.futures import ProcessPoolExecutor
-from functools import partial
+from functools import cache, partial
 from typing import NamedTuple
 from unittest import mock
 
@@ -68,6 +68,8 @@ SWITCHES = {
     "an early end": [(pooling, "WORTH_SAVING", np.inf)],
     FLOOR: [],
 }
+# These mend what the search for modes misses, or is not tried on. So the search is off on both sides.
+BEHIND_THE_SEARCH = {"relocation", "swapping labels"}
 
 
 class Outcome(NamedTuple):
@@ -136,13 +138,22 @@ def pairs_of(name, switches, seeds):
     logging.disable(logging.ERROR)
     warnings.simplefilter("ignore")
     run, count = _runner(name), seeds if name in EXACT else 1 if name in SLOW else SEEDS_FOR_SPEED
-    whole, found = [_patched(run, seed, [], 0.0) for seed in range(count)], {}
+    found = {}
+
+    def both_sides(is_behind):
+        return SWITCHES["the search for modes"] * is_behind
+
+    @cache
+    def with_the_part(seed, is_behind):
+        return _patched(run, seed, both_sides(is_behind), 0.0)
+
     for switch in switches:
-        pairs = []
-        for seed, on in enumerate(whole):
+        pairs, is_behind = [], switch in BEHIND_THE_SEARCH
+        for seed in range(count):
             if seed == (PROBES if name in EXACT else 1) and all(a.digest == b.digest for a, b in pairs):
                 break
-            other = _patched(run, seed, SWITCHES[switch], RUN_FLOOR * (switch == FLOOR))
+            on = with_the_part(seed, is_behind)
+            other = _patched(run, seed, both_sides(is_behind) + SWITCHES[switch], RUN_FLOOR * (switch == FLOOR))
             pairs.append((on, other) if switch == FLOOR else (other, on))
         if any(a.digest != b.digest for a, b in pairs):
             found[switch] = pairs

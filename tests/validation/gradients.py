@@ -22,11 +22,14 @@ from pymc_gibbs.graph.transforms.coding import coding
 from pymc_gibbs.plan.posterior import Posterior
 from pymc_gibbs.plan.starts import Starts
 from pymc_gibbs.runtime.evaluator import Evaluator
+from tests.drivers.tools import PYMC_6
 from tests.validation.oracle import uncompiled
 
 STEP = 1e-5
 # PyTensor takes seconds to build their gradients, and cannot run that of the last without a C compiler.
 SLOW = (Scan, ps.GammaInc, ps.GammaIncC, ps.BetaInc, ps.Hyp2F1)
+# PyMC 5 cannot build the density of some mixtures, nor evaluate the gradient of some loops.
+PYMC_5_FAILURES = () if PYMC_6 else (ValueError,)
 
 
 class _ByPyTensor(Walker):
@@ -138,7 +141,7 @@ def assert_gradient(model, transforms=True, callbacks=False, patient=False, extr
             count_agreeing(value, true, 2e-5 + 2e-6 * size, partial(lost_by, density), "the density")
         for v, slope, graph in zip(inputs, found, slopes, strict=True):
             expected, lost = np.nan, partial(lost_by, graph)
-            with contextlib.suppress(ValueError):  # PyTensor 2's gradient of some loops cannot be evaluated
+            with contextlib.suppress(*PYMC_5_FAILURES):
                 expected = expected if graph is None else np.ravel(walker(graph))
             if not (np.isfinite(true) and np.isfinite(expected).all()):
                 step = best_step(ours, coded, v) if extreme else STEP

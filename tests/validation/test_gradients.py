@@ -9,7 +9,7 @@ import pytest
 from pymc_gibbs.algebra import functions
 from tests.seeds import long_seeds
 from tests.validation.agreement import logp_at_pymcs_start
-from tests.validation.gradients import assert_gradient
+from tests.validation.gradients import PYMC_5_FAILURES, assert_gradient
 from tests.validation.grammar import build, loop_of, source_of
 from tests.validation.oracle import without_algebra
 from tests.validation.test_every_distribution import ARGUMENTS, NEVER_DATA, PARAMETERS
@@ -221,7 +221,7 @@ def has_logp(source):
     """PyMC has none where an elementwise transform meets a multivariate density."""
     try:
         return build(source).logp() is not None
-    except (NotImplementedError, ValueError):
+    except (NotImplementedError, *PYMC_5_FAILURES):
         return False
 
 
